@@ -1,0 +1,1 @@
+"""The fitting functions: check the arguments, call an engine, build a Fit."""

@@ -1,0 +1,1 @@
+"""From a formula and a table to the plain arrays that the engines use."""

@@ -1,0 +1,89 @@
+"""Fit one model on the Laplace likelihood."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from pglmm._laplace.boundary import revived, snapped
+from pglmm._laplace.objective import LaplacePoint
+from pglmm._model.engine import Model
+from pglmm._model.penalties import Penalty
+from pglmm._model.problem import Problem
+from pglmm._solvers.newton import Solution, Stopping, minimise
+from pglmm._types import Array
+
+TIGHT = Stopping(gain=1e-9, iterations=500)
+ON_A_PATH = Stopping(gain=1e-6, iterations=300)
+LAX = Stopping(gain=1e-3, iterations=100)
+
+
+def restarted(problem: Problem, theta: Array) -> Array:
+    """Theta, fit to serve as a warm start."""
+    if not problem.likelihood.has_dispersion:
+        return theta
+    return np.append(theta[:-1], min(theta[-1], problem.likelihood.restart_log_dispersion))
+
+
+def optimise(
+    start: LaplacePoint,
+    penalty: Penalty,
+    free: Array,
+    stopping: Stopping,
+    give_up: Callable[[LaplacePoint], bool] | None = None,
+) -> Solution[LaplacePoint]:
+    """Minimise, and settle which of the unpenalised variances are zero."""
+    problem = start.problem
+
+    def descend(point: LaplacePoint) -> Solution[LaplacePoint]:
+        solution = minimise(point, penalty, free, stopping, give_up)
+        point = solution.point
+        if not np.isfinite(point.value):
+            return solution
+        theta = snapped(problem, point.theta, point.mode.weights, 1e-3)
+        if not np.array_equal(theta, point.theta):
+            point = point.at(theta)
+        return Solution(point, solution.converged, solution.iterations)
+
+    best = descend(start)
+    for _ in range(3):
+        lifted = revived(best.point, free & ~penalty.penalised) if best.converged else None
+        if lifted is None:
+            break
+        again = descend(best.point.at(lifted))
+        scaled = penalty.scaled(best.point.penalty_scale)
+        old, new = (s.point.value + scaled.value(s.point.theta) for s in (best, again))
+        if not new < old - stopping.gain:
+            break
+        best = Solution(again.point, again.converged, best.iterations + again.iterations)
+    return best
+
+
+@dataclass
+class LaplaceEngine:
+    """Fits models one after another, each mode starting from the last."""
+
+    problem: Problem
+    stopping: Stopping = ON_A_PATH
+    approximate: bool = False
+    last: LaplacePoint | None = None
+
+    def point(self, theta: Array) -> LaplacePoint:
+        if self.last is not None and np.array_equal(theta, self.last.theta):
+            return self.last
+        guess = None if self.last is None else self.last.mode.eta
+        return LaplacePoint(self.problem, theta, guess, self.approximate)
+
+    def fit(
+        self,
+        penalty: Penalty,
+        start: Array,
+        free: Array,
+        give_up: Callable[[LaplacePoint], bool] | None = None,
+    ) -> Model:
+        point = self.point(restarted(self.problem, start))
+        solution = optimise(point, penalty, free, self.stopping, give_up)
+        point = solution.point
+        if np.isfinite(point.value):
+            self.last = point
+        return Model(point.theta, -point.value, solution.converged, solution.iterations)

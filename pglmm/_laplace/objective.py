@@ -1,0 +1,82 @@
+"""The Laplace approximation to the marginal likelihood, with its exact gradient."""
+
+from functools import cached_property
+
+import numpy as np
+
+from pglmm._model.problem import Problem
+from pglmm._solvers.marginal import MarginalPoint
+from pglmm._solvers.modes import find_mode
+from pglmm._types import Array
+
+
+class LaplacePoint(MarginalPoint):
+    """-log f(y | u) + u'u / 2 + log |H| / 2 at the mode u.
+
+    With `approximate`, the gradient in beta holds u and the weights fixed.
+    """
+
+    def __init__(
+        self, problem: Problem, theta: Array, guess: Array | None = None, approximate: bool = False
+    ) -> None:
+        super().__init__(problem, theta)
+        self.approximate = approximate
+        try:
+            self.mode = find_mode(problem, theta, guess)
+        except np.linalg.LinAlgError:
+            self.value = np.inf
+            return
+        constant = problem.constant(problem.dispersion(theta))
+        self.value = self.mode.loss + self.mode.precision.log_determinant / 2 - constant
+
+    def at(self, theta: Array) -> "LaplacePoint":
+        guess = self.mode.eta if np.isfinite(self.value) else None
+        return LaplacePoint(self.problem, theta, guess, self.approximate)
+
+    @cached_property
+    def _sensitivities(self) -> tuple[list[Array], Array, Array, Array]:
+        """A H^-1, the leverages l, s = H^-1 A't with t = l dw/deta / 2, and t - W A s.
+
+        The last is how the log-determinant changes with X beta, directly and through the mode.
+        """
+        mode, loadings = self.mode, self.mode.loadings
+        spread = mode.precision.spread()
+        leverages = np.zeros(loadings.n_rows)
+        for part, each in zip(loadings.parts, spread, strict=True):
+            leverages += np.einsum("nr,nr->n", part.values, each)
+        direct = mode.weight_slopes * leverages / 2
+        shift = mode.precision.solve(loadings.transposed_dot(direct))
+        return spread, leverages, shift, direct - mode.weights * loadings.dot(shift)
+
+    def _gradient(self) -> Array:
+        problem, mode = self.problem, self.mode
+        spread, leverages, shift, through_determinant = self._sensitivities
+        by_eta = through_determinant - mode.score
+        by_loadings = [
+            (
+                part,
+                by_eta[:, None] * part.by_row(mode.u)
+                + mode.score[:, None] * part.by_row(shift)
+                + mode.weights[:, None] * each,
+            )
+            for part, each in zip(mode.loadings.parts, spread, strict=True)
+        ]
+
+        def of_dispersion(dispersion: float) -> float:
+            loss, score = problem.likelihood.loss_and_score(problem.y, mode.eta, dispersion)
+            second = problem.likelihood.curvature(problem.y, mode.eta, dispersion)[0]
+            rows = loss + leverages * second / 2 + mode.loadings.dot(shift) * score
+            return float(problem.weights @ rows)
+
+        for_beta = -mode.score if self.approximate else by_eta
+        return self._chain_rule(for_beta, by_loadings, of_dispersion)
+
+    @cached_property
+    def _ignored(self) -> Array:
+        ignored = np.zeros(self.problem.size)
+        ignored[: self.problem.p] = self.problem.X.T @ self._sensitivities[3]
+        return ignored
+
+    @property
+    def ignored_gradient(self) -> Array | None:
+        return self._ignored if self.approximate else None

@@ -1,0 +1,68 @@
+"""The E-step: draw the random effects, or reweight the last draws while they still serve."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pglmm._mcecm.m_step import Expectation
+from pglmm._mcecm.samplers.base import CHAINS, Chains, Sampler
+from pglmm._mcecm.whitening import Whitened
+from pglmm._model.problem import Problem
+from pglmm._solvers.modes import Mode
+from pglmm._types import Array
+
+# Draw again when the effective share of the draws falls below these.
+_LEAST_MEAN_SHARE = 0.8
+_LEAST_SHARE = 0.3
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Draws of u, with what is needed to reweight them to another theta."""
+
+    chains: Chains
+    columns: Array  # the columns of Gamma that were drawn
+    energies: Array  # (K, M) under the theta that they were drawn at
+
+    @classmethod
+    def draw(
+        cls, sampler: Sampler, target: Whitened, size: int, rng: np.random.Generator
+    ) -> "Sample":
+        chains = sampler.draw(target, -(-size // CHAINS), rng)
+        return cls(chains, target.part.columns, target.energies(chains.u))
+
+    def weights_at(self, target: Whitened) -> Array:
+        """Self-normalised importance weights for the posterior in `target`."""
+        log_ratio = self.energies - target.energies(self.chains.u)
+        weights = np.exp(log_ratio - log_ratio.max(axis=1, keepdims=True))
+        return weights / weights.sum(axis=1, keepdims=True)
+
+
+class EStep:
+    """Keeps the current sample, and grows it by a tenth each time that it must draw again."""
+
+    def __init__(
+        self, problem: Problem, sampler: Sampler, size: int, most: int, rng: np.random.Generator
+    ) -> None:
+        self.problem, self.sampler, self.rng = problem, sampler, rng
+        self.size, self.most = size, most
+        self.sample: Sample | None = None
+        self.runs = 0
+
+    def __call__(self, theta: Array, mode: Mode) -> Expectation:
+        target = Whitened.at_mode(self.problem, theta, mode)
+        sample = self.sample
+        if sample is not None and np.array_equal(sample.columns, target.part.columns):
+            weights = sample.weights_at(target)
+            share = 1 / (weights**2).sum(axis=1) / weights.shape[1]
+            if share.mean() > _LEAST_MEAN_SHARE and np.quantile(share, 0.01) > _LEAST_SHARE:
+                return Expectation(mode, sample.chains.u, weights)
+            self.size = min(round(1.1 * self.size), self.most)
+        sample = self.sample = Sample.draw(self.sampler, target, self.size, self.rng)
+        self.runs += 1
+        weights = np.full_like(sample.energies, 1 / sample.energies.shape[1])
+        return Expectation(mode, sample.chains.u, weights)
+
+    def use_most_draws(self) -> None:
+        """Make the next E-step draw afresh, at the largest size."""
+        self.size, self.sample = self.most, None

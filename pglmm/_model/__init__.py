@@ -1,0 +1,1 @@
+"""What the model is: likelihoods, penalties, covariance structures, the problem."""

@@ -1,0 +1,102 @@
+"""Sums and matrix products within groups of rows, with no Python loop over groups."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from pglmm._types import Array
+
+_SMALL_PRODUCT = 6  # up to this many entries, elementwise work beats batched BLAS
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Rows of several distinct groups, padded to one length."""
+
+    groups: Array  # (S,)
+    rows: Array  # (S, n); padding repeats a real row
+    real: Array  # (S, n) False on the padding
+
+
+class Groups:
+    """A partition of N rows, in any order, into `count` groups."""
+
+    def __init__(self, codes: Array, count: int) -> None:
+        self.codes = codes
+        self.count = count
+        self.sizes = np.bincount(codes, minlength=count)
+        self._batches: dict[int, list[Batch]] = {}
+
+    @cached_property
+    def order(self) -> Array:
+        """The rows, sorted by group."""
+        return np.argsort(self.codes, kind="stable")
+
+    @cached_property
+    def starts(self) -> Array:
+        """Where each group begins in `order`, and then N."""
+        return np.concatenate([[0], np.cumsum(self.sizes)])
+
+    @cached_property
+    def _indicator(self) -> sparse.csr_array:
+        n = len(self.codes)
+        return sparse.csr_array((np.ones(n), self.order, self.starts), shape=(self.count, n))
+
+    def sum(self, values: Array) -> Array:
+        """(N, ...) -> (count, ...)."""
+        flat = values.reshape(len(values), -1)
+        if flat.shape[1] == 1:
+            total = np.bincount(self.codes, flat[:, 0], self.count)
+        else:
+            total = self._indicator @ flat
+        return total.reshape(self.count, *values.shape[1:])
+
+    def cross(self, a: Array, b: Array) -> Array:
+        """Each group's a'b: (N, i), (N, j) -> (count, i, j)."""
+        i, j = a.shape[1], b.shape[1]
+        if self.count == 1:
+            return (a.T @ b)[None]
+        if i * j <= _SMALL_PRODUCT or min(i, j) == 1:
+            return self.sum(a[:, :, None] * b[:, None, :])
+        total = np.zeros((self.count, i, j))
+        for batch in self.batches(1 << 14):
+            left = a[batch.rows] * batch.real[:, :, None]
+            total[batch.groups] += left.transpose(0, 2, 1) @ b[batch.rows]
+        return total
+
+    def apply(self, a: Array, matrices: Array) -> Array:
+        """Each row times its group's matrix: (N, i), (count, i, j) -> (N, j)."""
+        _, i, j = matrices.shape
+        if self.count == 1:
+            return a @ matrices[0]
+        if i * j <= _SMALL_PRODUCT or min(i, j) == 1:
+            return np.einsum("ni,nij->nj", a, matrices.take(self.codes, axis=0))
+        product = np.empty((len(a), j))
+        for batch in self.batches(1 << 14):
+            product[batch.rows] = a[batch.rows] @ matrices[batch.groups]
+        return product
+
+    def batches(self, most_rows: int) -> list[Batch]:
+        """Cover the rows with batches of about `most_rows` rows at most, cutting large groups."""
+        most_rows = 1 << max(int(most_rows).bit_length() - 1, 3)
+        if most_rows not in self._batches:
+            self._batches[most_rows] = self._cut(most_rows)
+        return self._batches[most_rows]
+
+    def _cut(self, most_rows: int) -> list[Batch]:
+        batches = []
+        for done in range(0, int(self.sizes.max()), most_rows):
+            groups = np.flatnonzero(self.sizes > done)
+            lengths = np.minimum(self.sizes[groups] - done, most_rows)
+            classes = np.floor(np.log(lengths) / np.log(1.3))  # so padding is under 30%
+            for each in np.unique(classes):
+                alike = np.flatnonzero(classes == each)
+                width = int(lengths[alike].max())
+                steps = np.arange(width)
+                for part in np.array_split(alike, -(-len(alike) // max(most_rows // width, 1))):
+                    real = steps < lengths[part, None]
+                    first = self.starts[groups[part], None] + done
+                    batches.append(Batch(groups[part], self.order[first + steps * real], real))
+        return batches

@@ -1,0 +1,343 @@
+"""Each family and link, as functions of the linear predictor.
+
+`loss` is the negative log-likelihood of a row of weight one, less the terms that do not depend on
+eta; `constant` supplies those. A binomial `y` is a proportion, with its trials in the weights.
+Arguments broadcast, so one call serves a matrix of draws.
+"""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+from scipy import special
+
+from pglmm._types import Array
+
+_MAX_ETA = 300.0  # exp(2 * 300) is still finite
+
+
+class Likelihood(ABC):
+    """A response distribution with its link."""
+
+    family: str
+    link: str
+    stan_code: int  # the branch of stan/random_effects.stan
+    has_dispersion = False
+    is_normal = False  # then the Laplace approximation is exact
+    # A warm start takes log(dispersion) no higher, since its gradient can vanish above.
+    restart_log_dispersion = np.inf
+
+    @abstractmethod
+    def mean(self, eta: Array) -> Array:
+        """The inverse link."""
+
+    @abstractmethod
+    def mean_slope(self, eta: Array) -> Array:
+        """d mean / d eta."""
+
+    @abstractmethod
+    def starting_eta(self, y: Array) -> Array:
+        """The link of `y`, pulled in from the edge of its range."""
+
+    @abstractmethod
+    def loss(self, y: Array, eta: Array, dispersion: float) -> Array:
+        """The negative log-likelihood, without `constant`."""
+
+    @abstractmethod
+    def loss_and_score(self, y: Array, eta: Array, dispersion: float) -> tuple[Array, Array]:
+        """`loss`, and -d loss / d eta."""
+
+    @abstractmethod
+    def curvature(self, y: Array, eta: Array, dispersion: float) -> tuple[Array, Array]:
+        """The second and third derivatives of `loss`."""
+
+    @abstractmethod
+    def constant(self, y: Array, weights: Array, trials: Array, dispersion: float) -> float:
+        """The rest of the log-likelihood, summed over rows."""
+
+    @abstractmethod
+    def variance(self, mean: Array, dispersion: float) -> Array:
+        """The variance function of a GLM."""
+
+    @abstractmethod
+    def deviance(self, y: Array, eta: Array, dispersion: float) -> Array:
+        """The unit deviance."""
+
+    @abstractmethod
+    def sample(
+        self, eta: Array, weights: Array, dispersion: float, rng: np.random.Generator
+    ) -> Array:
+        """Random responses; `weights` are binomial trials or Gaussian precisions."""
+
+    def typical_curvature(self, mean_response: float) -> float:
+        """The curvature by which MCP and SCAD are rescaled."""
+        return 1.0
+
+
+class Normal(Likelihood):
+    """Gaussian with variance dispersion / weight."""
+
+    family, link, stan_code = "gaussian", "identity", 0
+    has_dispersion = is_normal = True
+
+    def mean(self, eta: Array) -> Array:
+        return eta
+
+    def mean_slope(self, eta: Array) -> Array:
+        return np.ones_like(eta)
+
+    def starting_eta(self, y: Array) -> Array:
+        return y
+
+    def loss(self, y: Array, eta: Array, dispersion: float) -> Array:
+        return (y - eta) ** 2 * (0.5 / dispersion)
+
+    def loss_and_score(self, y: Array, eta: Array, dispersion: float) -> tuple[Array, Array]:
+        return self.loss(y, eta, dispersion), (y - eta) / dispersion
+
+    def curvature(self, y: Array, eta: Array, dispersion: float) -> tuple[Array, Array]:
+        return np.full_like(eta, 1 / dispersion), np.zeros_like(eta)
+
+    def constant(self, y: Array, weights: Array, trials: Array, dispersion: float) -> float:
+        return float(0.5 * np.log(weights[weights > 0] / (2 * np.pi * dispersion)).sum())
+
+    def variance(self, mean: Array, dispersion: float) -> Array:
+        return np.ones_like(mean)
+
+    def deviance(self, y: Array, eta: Array, dispersion: float) -> Array:
+        return (y - eta) ** 2
+
+    def sample(
+        self, eta: Array, weights: Array, dispersion: float, rng: np.random.Generator
+    ) -> Array:
+        return rng.normal(eta, np.sqrt(dispersion / weights))
+
+
+class _Binomial(Likelihood):
+    family = "binomial"
+
+    def constant(self, y: Array, weights: Array, trials: Array, dispersion: float) -> float:
+        successes = y * trials
+        log_choose = -np.log1p(trials) - special.betaln(successes + 1, trials - successes + 1)
+        return float(weights / np.maximum(trials, 1) @ log_choose)
+
+    def variance(self, mean: Array, dispersion: float) -> Array:
+        return mean * (1 - mean)
+
+    def deviance(self, y: Array, eta: Array, dispersion: float) -> Array:
+        return 2 * (self.loss(y, eta, dispersion) - special.entr(y) - special.entr(1 - y))
+
+    def sample(
+        self, eta: Array, weights: Array, dispersion: float, rng: np.random.Generator
+    ) -> Array:
+        return rng.binomial(np.rint(weights).astype(np.int64), self.mean(eta)) / weights
+
+
+class Logit(_Binomial):
+    """Binomial with the logit link."""
+
+    link, stan_code = "logit", 1
+
+    def mean(self, eta: Array) -> Array:
+        return special.expit(eta)
+
+    def mean_slope(self, eta: Array) -> Array:
+        return special.expit(eta) * special.expit(-eta)
+
+    def starting_eta(self, y: Array) -> Array:
+        return special.logit(0.1 + 0.8 * y)
+
+    def loss(self, y: Array, eta: Array, dispersion: float) -> Array:
+        eta = np.minimum(eta, _MAX_ETA)
+        loss = np.exp(eta)
+        np.log1p(loss, out=loss)
+        eta *= y
+        loss -= eta
+        return loss
+
+    def loss_and_score(self, y: Array, eta: Array, dispersion: float) -> tuple[Array, Array]:
+        # In place: this is the M-step's inner loop.
+        eta = np.minimum(eta, _MAX_ETA)
+        odds = np.exp(eta)
+        odds += 1
+        loss = np.log(odds)
+        eta *= y
+        loss -= eta
+        np.reciprocal(odds, out=odds)
+        odds += y - 1
+        return loss, odds
+
+    def curvature(self, y: Array, eta: Array, dispersion: float) -> tuple[Array, Array]:
+        tail = np.exp(-np.abs(eta))
+        second = tail / (1 + tail) ** 2
+        return second, -second * np.tanh(eta / 2)
+
+    def typical_curvature(self, mean_response: float) -> float:
+        return 0.25
+
+
+def _mills(eta: Array) -> Array:
+    """phi(eta) / Phi(eta), without underflow."""
+    return np.sqrt(2 / np.pi) / special.erfcx(-eta / np.sqrt(2))
+
+
+class Probit(_Binomial):
+    """Binomial with the probit link."""
+
+    link, stan_code = "probit", 2
+
+    def mean(self, eta: Array) -> Array:
+        return special.ndtr(eta)
+
+    def mean_slope(self, eta: Array) -> Array:
+        return np.exp(-0.5 * eta**2) / np.sqrt(2 * np.pi)
+
+    def starting_eta(self, y: Array) -> Array:
+        return special.ndtri(0.1 + 0.8 * y)
+
+    def loss(self, y: Array, eta: Array, dispersion: float) -> Array:
+        return -y * special.log_ndtr(eta) - (1 - y) * special.log_ndtr(-eta)
+
+    def loss_and_score(self, y: Array, eta: Array, dispersion: float) -> tuple[Array, Array]:
+        return self.loss(y, eta, dispersion), y * _mills(eta) - (1 - y) * _mills(-eta)
+
+    def curvature(self, y: Array, eta: Array, dispersion: float) -> tuple[Array, Array]:
+        def of_success(x: Array) -> tuple[Array, Array]:
+            ratio = _mills(x)
+            second = ratio * (ratio + x)
+            return second, ratio - second * (2 * ratio + x)
+
+        up, down = of_success(eta), of_success(-eta)
+        return y * up[0] + (1 - y) * down[0], y * up[1] - (1 - y) * down[1]
+
+    def typical_curvature(self, mean_response: float) -> float:
+        return 2 / np.pi
+
+
+class CLogLog(_Binomial):
+    """Binomial with the complementary log-log link."""
+
+    link, stan_code = "cloglog", 3
+
+    @staticmethod
+    def _hazard(eta: Array) -> Array:
+        return np.exp(np.clip(eta, -_MAX_ETA, _MAX_ETA))
+
+    def mean(self, eta: Array) -> Array:
+        return -np.expm1(-self._hazard(eta))
+
+    def mean_slope(self, eta: Array) -> Array:
+        return np.exp(eta - self._hazard(eta))
+
+    def starting_eta(self, y: Array) -> Array:
+        return np.log(-np.log(0.9 - 0.8 * y))
+
+    def loss(self, y: Array, eta: Array, dispersion: float) -> Array:
+        hazard = self._hazard(eta)
+        return (1 - y) * hazard - y * np.log(-np.expm1(-hazard))
+
+    def loss_and_score(self, y: Array, eta: Array, dispersion: float) -> tuple[Array, Array]:
+        hazard = self._hazard(eta)
+        return self.loss(y, eta, dispersion), y / special.exprel(hazard) - (1 - y) * hazard
+
+    def curvature(self, y: Array, eta: Array, dispersion: float) -> tuple[Array, Array]:
+        hazard = self._hazard(eta)
+        score = 1 / special.exprel(hazard)
+        excess = np.maximum(hazard + score - 1, 0)
+        second = score * excess
+        third = score * (hazard - second) - second * excess
+        return y * second + (1 - y) * hazard, y * third + (1 - y) * hazard
+
+    def typical_curvature(self, mean_response: float) -> float:
+        return float(np.log(2) ** 2)  # the information where the mean is one half
+
+
+class PoissonLog(Likelihood):
+    """Poisson with the log link."""
+
+    family, link, stan_code = "poisson", "log", 4
+
+    def mean(self, eta: Array) -> Array:
+        return np.exp(np.minimum(eta, _MAX_ETA))
+
+    def mean_slope(self, eta: Array) -> Array:
+        return self.mean(eta)
+
+    def starting_eta(self, y: Array) -> Array:
+        return np.log(y + 0.5)
+
+    def loss(self, y: Array, eta: Array, dispersion: float) -> Array:
+        return self.mean(eta) - y * eta
+
+    def loss_and_score(self, y: Array, eta: Array, dispersion: float) -> tuple[Array, Array]:
+        mean = self.mean(eta)
+        return mean - y * eta, y - mean
+
+    def curvature(self, y: Array, eta: Array, dispersion: float) -> tuple[Array, Array]:
+        mean = self.mean(eta)
+        return mean, mean
+
+    def constant(self, y: Array, weights: Array, trials: Array, dispersion: float) -> float:
+        return float(-weights @ special.gammaln(y + 1))
+
+    def variance(self, mean: Array, dispersion: float) -> Array:
+        return mean
+
+    def deviance(self, y: Array, eta: Array, dispersion: float) -> Array:
+        return 2 * special.kl_div(y, self.mean(eta))
+
+    def sample(
+        self, eta: Array, weights: Array, dispersion: float, rng: np.random.Generator
+    ) -> Array:
+        return rng.poisson(np.minimum(self.mean(eta), 1e18)).astype(float)
+
+    def typical_curvature(self, mean_response: float) -> float:
+        return mean_response
+
+
+class NegativeBinomialLog(PoissonLog):
+    """Negative binomial with the log link; the dispersion is the size."""
+
+    family, stan_code = "negative_binomial", 5
+    has_dispersion = True
+    restart_log_dispersion = float(np.log(1e3))
+
+    def loss(self, y: Array, eta: Array, dispersion: float) -> Array:
+        eta = np.minimum(eta, _MAX_ETA)
+        return (y + dispersion) * np.log1p(np.exp(eta) / dispersion) - y * eta
+
+    def loss_and_score(self, y: Array, eta: Array, dispersion: float) -> tuple[Array, Array]:
+        mean = self.mean(eta)
+        return self.loss(y, eta, dispersion), (y - mean) / (1 + mean / dispersion)
+
+    def curvature(self, y: Array, eta: Array, dispersion: float) -> tuple[Array, Array]:
+        ratio = self.mean(eta) / dispersion
+        second = (y + dispersion) * ratio / (1 + ratio) ** 2
+        return second, second * (1 - ratio) / (1 + ratio)
+
+    def constant(self, y: Array, weights: Array, trials: Array, dispersion: float) -> float:
+        size, top = dispersion, y + dispersion
+        if size < 100:
+            rising = special.gammaln(top) - special.gammaln(size) - y * np.log(size)
+        else:  # Stirling's series: the difference of two log-gammas would cancel
+            rising = (top - 0.5) * np.log1p(y / size) - y - y / (12 * top * size)
+            rising += (size**-3.0 - top**-3.0) / 360
+        return float(weights @ (rising - special.gammaln(y + 1)))
+
+    def variance(self, mean: Array, dispersion: float) -> Array:
+        return mean + mean**2 / dispersion
+
+    def deviance(self, y: Array, eta: Array, dispersion: float) -> Array:
+        best = (y + dispersion) * np.log1p(y / dispersion) - special.xlogy(y, y)
+        return 2 * (self.loss(y, eta, dispersion) - best)
+
+    def sample(
+        self, eta: Array, weights: Array, dispersion: float, rng: np.random.Generator
+    ) -> Array:
+        rate = self.mean(eta) * rng.gamma(dispersion, 1 / dispersion, np.shape(eta))
+        return rng.poisson(np.minimum(rate, 1e18)).astype(float)
+
+
+LIKELIHOODS: dict[tuple[str, str], Likelihood] = {
+    (each.family, each.link): each
+    for each in (Logit(), Probit(), CLogLog(), Normal(), PoissonLog(), NegativeBinomialLog())
+}

@@ -1,0 +1,124 @@
+"""The model and its data as plain, standardised arrays.
+
+All parameters live in one vector, `theta`: beta, then each random term's covariance parameters,
+then the log of the dispersion if the family has one.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from pglmm._model.covariance import Covariance
+from pglmm._model.groups import Groups
+from pglmm._model.likelihoods import Likelihood
+from pglmm._types import Array, Matrix
+
+_LOG_DISPERSION_RANGE = (-40.0, 18.0)
+
+
+@dataclass(frozen=True, eq=False)
+class RandomTerm:
+    """Effects Gamma alpha_k on the columns of Z, with alpha_k ~ N(0, I) for each group k."""
+
+    Z: Array  # (N, q)
+    groups: Groups
+    covariance: Covariance
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """What an engine fits."""
+
+    likelihood: Likelihood
+    y: Array  # (N,)
+    weights: Array  # (N,) prior weights, times the trials of a binomial
+    trials: Array  # (N,)
+    offset: Array  # (N,)
+    X: Matrix  # (N, p)
+    terms: tuple[RandomTerm, ...]
+    sample_size: float  # what the loss is averaged over, and what a search's criterion counts
+    log_jacobian: float = 0.0  # puts the log-likelihood on the scale of the user's response
+
+    @property
+    def p(self) -> int:
+        return int(self.X.shape[1])
+
+    @cached_property
+    def slices(self) -> list[slice]:
+        """Where each term's parameters are in theta."""
+        ends = np.cumsum([self.p, *(term.covariance.size for term in self.terms)]).tolist()
+        return [slice(*ends[i : i + 2]) for i in range(len(self.terms))]
+
+    @cached_property
+    def size(self) -> int:
+        """The length of theta."""
+        random = sum(term.covariance.size for term in self.terms)
+        return self.p + random + self.likelihood.has_dispersion
+
+    def gammas(self, theta: Array) -> list[Array]:
+        """Each term's Gamma."""
+        return [t.covariance.matrix(theta[s]) for t, s in zip(self.terms, self.slices, strict=True)]
+
+    def alive(self, theta: Array) -> list[Array]:
+        """For each term, which rows of Gamma are not zero."""
+        return [gamma.any(axis=1) for gamma in self.gammas(theta)]
+
+    def with_gammas(self, theta: Array, gammas: Sequence[Array]) -> Array:
+        """A copy of theta with these Gammas, in canonical form."""
+        theta = theta.copy()
+        for term, where, gamma in zip(self.terms, self.slices, gammas, strict=True):
+            theta[where] = term.covariance.parameters(term.covariance.canonical(gamma))
+        return theta
+
+    def free(self, alive: Sequence[Array]) -> Array:
+        """Which of theta can move, when only these rows of each Gamma may be non-zero."""
+        free = np.ones(self.size, dtype=bool)
+        for term, where, rows in zip(self.terms, self.slices, alive, strict=True):
+            free[where] = term.covariance.free(rows)
+        return free
+
+    def dispersion(self, theta: Array) -> float:
+        if not self.likelihood.has_dispersion:
+            return 1.0
+        return float(np.exp(np.clip(theta[-1], *_LOG_DISPERSION_RANGE)))
+
+    def fixed_part(self, theta: Array) -> Array:
+        """offset + X beta."""
+        beta = theta[: self.p]
+        used = np.flatnonzero(beta)
+        if 8 * len(used) < self.p:
+            return self.offset + self.X[:, used] @ beta[used]
+        return self.offset + self.X @ beta
+
+    def constant(self, dispersion: float) -> float:
+        """The part of the log-likelihood that does not depend on the linear predictor."""
+        if not self.likelihood.has_dispersion:
+            return self._fixed_constant
+        return self._constant(dispersion)
+
+    def _constant(self, dispersion: float) -> float:
+        own = self.likelihood.constant(self.y, self.weights, self.trials, dispersion)
+        return own + self.log_jacobian
+
+    @cached_property
+    def _fixed_constant(self) -> float:
+        return self._constant(1.0)
+
+    @cached_property
+    def mean_response(self) -> float:
+        return float(self.weights @ self.y / self.weights.sum())
+
+    @cached_property
+    def information_count(self) -> float:
+        """How many rows carry information: the rarer outcome, or the non-zero counts."""
+        rows = float(np.count_nonzero(self.weights))
+        if self.likelihood.family == "binomial":
+            rarer = min(self.mean_response, 1 - self.mean_response)
+            return float(rarer * self.weights.sum())
+        return rows if self.likelihood.is_normal else float((self.y * self.weights > 0).sum())
+
+    def without_random_effects(self) -> "Problem":
+        """The plain GLM."""
+        return replace(self, terms=())

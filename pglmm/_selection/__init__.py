@@ -1,0 +1,1 @@
+"""Penalty sequences, searches and criteria."""

@@ -1,0 +1,116 @@
+"""A positive semi-definite stand-in for the Hessian of the marginal negative log-likelihood.
+
+It is that of the Gaussian working model, with V = W^-1 + A A': X'V^-1 X for beta, and the average
+information T'V^-1 T / 2 for the variance parameters, where column j of T is dV/dtheta_j V^-1 r.
+Both need only solves with H.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from pglmm._model.problem import Problem, RandomTerm
+from pglmm._solvers.loadings import Part
+from pglmm._solvers.modes import Mode
+from pglmm._solvers.precision import BlockPrecision
+from pglmm._types import Array, Matrix
+
+
+def marginal_gram(mode: Mode, columns: Matrix) -> Array:
+    """columns' V^-1 columns."""
+    if sparse.issparse(columns):
+        weighted = sparse.diags_array(mode.weights) @ columns
+        gram = (columns.T @ weighted).toarray()
+    else:
+        weighted = columns * mode.weights[:, None]
+        gram = columns.T @ weighted
+    if gram.size and mode.loadings.size:
+        projected = mode.loadings.transposed_dot(weighted)
+        gram -= projected.T @ mode.precision.solve(projected)
+    return gram
+
+
+def working_curvature(
+    problem: Problem, theta: Array, mode: Mode, gradient: Array, index: Array
+) -> Array:
+    """The curvature in theta[index]."""
+    n_fixed = int(np.searchsorted(index, problem.p))
+    gram = np.zeros((len(index), len(index)))
+    columns = problem.X if n_fixed == problem.p else problem.X[:, index[:n_fixed]]
+    gram[:n_fixed, :n_fixed] = marginal_gram(mode, columns)
+    if n_fixed == len(index):
+        return gram
+
+    variates = np.zeros((len(problem.y), len(index) - n_fixed))
+    variance = gram[n_fixed:, n_fixed:]
+    index = index[n_fixed:]
+    for part in mode.loadings.parts:
+        term, where = problem.terms[part.term], problem.slices[part.term]
+        low, high = np.searchsorted(index, [where.start, where.stop])
+        if high > low:
+            own = index[low:high] - where.start
+            variates[:, low:high], variance[low:high, low:high] = _of_term(
+                term, part, mode, own, theta[where], gradient[where]
+            )
+    if problem.likelihood.has_dispersion and index[-1] == problem.size - 1:
+        variates[:, -1] = _of_dispersion(problem, theta, mode)
+        variance[-1, -1] = abs(gradient[-1])  # keeps a step in the log below one
+    variance += marginal_gram(mode, variates) / 2
+    # A parameter in a column of zeros has no gradient, and needs only to stay put.
+    idle = np.flatnonzero(np.diag(variance) == 0)
+    variance[idle, idle] = 1.0
+    return gram
+
+
+def _of_term(
+    term: RandomTerm, part: Part, mode: Mode, own: Array, parameters: Array, gradient: Array
+) -> tuple[Array, Array]:
+    """A term's columns of T, and the curvature that comes from Sigma being quadratic in Gamma."""
+    covariance = term.covariance
+    entries = np.flatnonzero(np.isin(covariance.parameter, own))
+    rows, columns = covariance.rows[entries], covariance.columns[entries]
+    live = np.isin(columns, part.columns)
+    place = np.minimum(np.searchsorted(part.columns, columns), part.width - 1)
+    variates = term.Z[:, rows] * (part.of(mode.u)[:, place] * live)[part.groups.codes]
+    if covariance.is_diagonal:
+        variates *= 2
+        ratio = np.divide(
+            gradient[own], parameters[own], out=np.zeros(len(own)), where=parameters[own] != 0
+        )
+        second = np.diag(np.maximum(ratio, 0))
+    else:
+        used, row_place = np.unique(rows, return_inverse=True)
+        Z = term.Z[:, used]
+        totals = part.groups.sum(Z * mode.score[:, None])
+        variates += part.values[:, place] * (totals[:, row_place] * live)[part.groups.codes]
+        rise = _positive_sigma_gradient(Z, totals, part, mode)
+        second = rise[np.ix_(row_place, row_place)] * (columns[:, None] == columns)
+    if len(entries) > len(own):  # tied entries
+        tie = (covariance.parameter[entries, None] == own).astype(float)
+        variates = variates @ tie
+        if not covariance.is_diagonal:
+            second = tie.T @ second @ tie
+    return variates, second
+
+
+def _positive_sigma_gradient(Z: Array, totals: Array, part: Part, mode: Mode) -> Array:
+    """The positive part of twice the gradient in Sigma, as if this were the only term."""
+    own = mode.precision
+    if not isinstance(own, BlockPrecision):
+        own = BlockPrecision(part, mode.weights)
+    weighted = Z * mode.weights[:, None]
+    explained = (own.root.transpose(0, 2, 1) @ part.groups.cross(part.values, weighted)).reshape(
+        -1, Z.shape[1]
+    )
+    values, vectors = np.linalg.eigh(Z.T @ weighted - explained.T @ explained - totals.T @ totals)
+    return (vectors * np.maximum(values, 0)) @ vectors.T
+
+
+def _of_dispersion(problem: Problem, theta: Array, mode: Mode) -> Array:
+    """The change of the working residual with the log of the dispersion."""
+    likelihood, dispersion, step = problem.likelihood, problem.dispersion(theta), 1e-3
+    below, above = (
+        likelihood.loss_and_score(problem.y, mode.eta, dispersion * np.exp(shift))[1]
+        for shift in (-step, step)
+    )
+    second = likelihood.curvature(problem.y, mode.eta, dispersion)[0]
+    return (below - above) / (2 * step * np.maximum(second, 1e-300))

@@ -1,0 +1,115 @@
+"""The random part of the linear predictor, A u with u ~ N(0, I), at one theta."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from pglmm._model.groups import Groups
+from pglmm._model.problem import Problem
+from pglmm._types import Array, Matrix
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """One term's share of A: row i has `values[i]` in the columns of its group."""
+
+    term: int
+    columns: Array  # (r,) the columns of Gamma that are not zero
+    values: Array  # (N, r) Z Gamma
+    groups: Groups
+    where: slice  # its place in u, group by group
+
+    @property
+    def width(self) -> int:
+        return len(self.columns)
+
+    @property
+    def size(self) -> int:
+        return self.width * self.groups.count
+
+    def of(self, u: Array) -> Array:
+        """This part of u, as (groups, r)."""
+        return u[self.where].reshape(-1, self.width)
+
+    def by_row(self, u: Array) -> Array:
+        """This part of u, as (N, r)."""
+        return self.of(u).take(self.groups.codes, axis=0)
+
+    @cached_property
+    def positions(self) -> Array:
+        """(N, r): the columns of A that `values` stand in."""
+        return self.where.start + self.groups.codes[:, None] * self.width + np.arange(self.width)
+
+
+class Loadings:
+    """The matrix A, with its largest part first.
+
+    Columns of Gamma that are zero take no room, unless `columns` names them for each term.
+    """
+
+    def __init__(self, problem: Problem, theta: Array, columns: list[Array] | None = None) -> None:
+        self.n_rows = len(problem.y)
+        found = []
+        for i, (term, where) in enumerate(zip(problem.terms, problem.slices, strict=True)):
+            if columns is not None or theta[where].any():
+                gamma = term.covariance.matrix(theta[where])
+                kept = np.flatnonzero(gamma.any(axis=0)) if columns is None else columns[i]
+                if term.covariance.is_diagonal:
+                    values = term.Z[:, kept] * gamma[kept, kept]
+                else:
+                    values = term.Z @ gamma[:, kept]
+                found.append((i, kept, values, term.groups))
+        found.sort(key=lambda part: -len(part[1]) * part[3].count)
+        self.parts: list[Part] = []
+        self.size = 0
+        for i, kept, values, groups in found:
+            where = slice(self.size, self.size + len(kept) * groups.count)
+            self.parts.append(Part(i, kept, values, groups, where))
+            self.size = where.stop
+        self.is_dense = len(found) > 1 and any(part.groups.count == 1 for part in self.parts)
+
+    def dot(self, u: Array) -> Array:
+        """A u."""
+        if self.is_dense:
+            return self.dense @ u
+        total = np.zeros(self.n_rows)
+        for part in self.parts:
+            total += np.einsum("nr,nr->n", part.values, part.by_row(u))
+        return total
+
+    def transposed_dot(self, v: Matrix) -> Array:
+        """A'v for a vector, or for a dense or sparse matrix."""
+        if sparse.issparse(v):
+            return (self.sparse.T @ v).toarray()
+        if self.is_dense or not self.parts:
+            return self.dense.T @ v
+        columns = v.reshape(len(v), -1)
+        pieces = [p.groups.cross(p.values, columns).reshape(p.size, -1) for p in self.parts]
+        return np.concatenate(pieces).reshape(self.size, *v.shape[1:])
+
+    @cached_property
+    def dense(self) -> Array:
+        matrix = np.zeros((self.n_rows, self.size))
+        for part in self.parts:
+            if part.groups.count == 1:
+                matrix[:, part.where] = part.values
+            else:
+                np.put_along_axis(matrix, part.positions, part.values, axis=1)
+        return matrix
+
+    @cached_property
+    def outer(self) -> Array:
+        """A A'."""
+        return self.dense @ self.dense.T
+
+    @cached_property
+    def sparse(self) -> sparse.csr_array:
+        if not self.parts:
+            return sparse.csr_array((self.n_rows, 0))
+        values = np.hstack([part.values for part in self.parts])
+        positions = np.hstack([part.positions for part in self.parts])
+        starts = np.arange(self.n_rows + 1) * values.shape[1]
+        shape = (self.n_rows, self.size)
+        return sparse.csr_array((values.ravel(), positions.ravel(), starts), shape=shape)

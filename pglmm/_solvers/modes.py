@@ -1,0 +1,82 @@
+"""The conditional modes of the random effects, by Newton's method."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pglmm._model.problem import Problem
+from pglmm._solvers.loadings import Loadings
+from pglmm._solvers.precision import Precision, factorise
+from pglmm._types import Array
+
+_TOLERANCE = 1e-8  # on eta: the log-determinant is sensitive to it in the first order
+_MAX_ITERATIONS = 100
+
+
+@dataclass(frozen=True, eq=False)
+class Mode:
+    """The mode u at one theta, and the normal approximation around it."""
+
+    loadings: Loadings
+    precision: Precision
+    u: Array
+    eta: Array  # (N,) the whole linear predictor
+    score: Array  # (N,) d log-likelihood / d eta
+    weights: Array  # (N,) minus the second derivative
+    weight_slopes: Array  # (N,) d weights / d eta
+    loss: float  # -log f(y | u) + u'u / 2, without constants
+
+
+def find_mode(problem: Problem, theta: Array, guess: Array | None = None) -> Mode:
+    """Maximise the joint density in u.
+
+    `guess` is a linear predictor near the mode's. It is a better start than an earlier u, since
+    the data pin eta down while u moves with every change of theta. Raises `LinAlgError` where
+    theta is so wild that the numbers overflow.
+    """
+    likelihood, y, prior = problem.likelihood, problem.y, problem.weights
+    dispersion, fixed = problem.dispersion(theta), problem.fixed_part(theta)
+    loadings = Loadings(problem, theta)
+
+    def expand(eta: Array) -> tuple[Array, Array, Precision]:
+        second, third = likelihood.curvature(y, eta, dispersion)
+        return prior * second, prior * third, factorise(loadings, prior * second)
+
+    def evaluate(u: Array) -> tuple[Array, Array, float]:
+        eta = fixed + loadings.dot(u)
+        loss, score = likelihood.loss_and_score(y, eta, dispersion)
+        return eta, prior * score, float(prior @ loss + u @ u / 2)
+
+    if guess is None:
+        guess = likelihood.starting_eta(y)
+    weights, slopes, precision = expand(guess)
+    score = prior * likelihood.loss_and_score(y, guess, dispersion)[1]
+    u = precision.solve(loadings.transposed_dot(score + weights * (guess - fixed)))
+    eta, score, loss = evaluate(u)
+    if likelihood.is_normal:
+        return Mode(loadings, precision, u, eta, score, weights, slopes, loss)
+    if not np.abs(eta - guess).max() < 3 and not loss < evaluate(0 * u)[2]:
+        u = 0 * u
+        eta, score, loss = evaluate(u)
+
+    expanded_at = guess
+    for _ in range(_MAX_ITERATIONS):
+        # Near the mode, the last factorisation serves for further steps.
+        fresh = np.abs(eta - expanded_at).max() > 1e-2
+        if fresh:
+            expanded_at = eta
+            weights, slopes, precision = expand(eta)
+        step = precision.solve(loadings.transposed_dot(score) - u)
+        for _ in range(60):
+            trial = evaluate(u + step)
+            if trial[2] <= loss + 1e-12 * abs(loss) + 1e-10:
+                break
+            step = step / 2
+        else:
+            break
+        moved = np.abs(trial[0] - eta).max()
+        u, (eta, score, loss) = u + step, trial
+        if moved < _TOLERANCE:
+            weights, slopes, precision = expand(eta)
+            return Mode(loadings, precision, u, eta, score, weights, slopes, loss)
+    raise np.linalg.LinAlgError("the conditional modes did not converge")

@@ -1,0 +1,239 @@
+"""Factorisations of H = I + A'WA, the precision of the random effects given the data."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg, sparse
+
+from pglmm._solvers.loadings import Loadings, Part
+from pglmm._types import Array, Matrix
+
+_DENSE_ENTRIES = 200_000  # a cross block up to this size is kept dense
+_CHUNK_ENTRIES = 8_000_000
+
+
+class Precision(ABC):
+    """H, factorised."""
+
+    log_determinant: float
+
+    @abstractmethod
+    def solve(self, v: Array) -> Array:
+        """H^-1 v, for a vector or a matrix."""
+
+    @abstractmethod
+    def spread(self) -> list[Array]:
+        """A H^-1 where A is not zero: for each part, an array shaped like its `values`."""
+
+
+def factorise(loadings: Loadings, weights: Array) -> Precision:
+    """Choose the factorisation that suits A."""
+    if len(loadings.parts) == 1 and loadings.parts[0].width <= loadings.n_rows:
+        return BlockPrecision(loadings.parts[0], weights)
+    if loadings.is_dense or len(loadings.parts) <= 1:
+        wide = loadings.size > loadings.n_rows
+        return (RowPrecision if wide else ColumnPrecision)(loadings, weights)
+    return SchurPrecision(loadings, weights)
+
+
+def _inverse_root(blocks: Array) -> tuple[Array, float]:
+    """For a stack of matrices H: upper triangular L with L L' = H^-1, and the sum of log |H|."""
+    if blocks.shape[-1] == 1:
+        return blocks**-0.5, float(np.log(blocks).sum())
+    lower = np.linalg.cholesky(blocks)
+    log_determinant = 2 * float(np.log(np.diagonal(lower, axis1=1, axis2=2)).sum())
+    if blocks.shape[-1] < 12:
+        return np.triu(np.linalg.inv(lower).transpose(0, 2, 1)), log_determinant
+    return np.array([linalg.lapack.dtrtri(each.T)[0] for each in lower]), log_determinant
+
+
+def _inverse(matrix: Array) -> tuple[Array, float]:
+    """The inverse and log-determinant of one positive definite matrix."""
+    if len(matrix) == 0:
+        return matrix, 0.0
+    lower = np.linalg.cholesky(matrix)
+    half = linalg.lapack.dpotri(lower.T)[0]
+    return half + np.triu(half, 1).T, 2 * float(np.log(np.diag(lower)).sum())
+
+
+class BlockPrecision(Precision):
+    """One grouping factor: H is block diagonal."""
+
+    def __init__(self, part: Part, weights: Array) -> None:
+        self.part = part
+        blocks = part.groups.cross(part.values * weights[:, None], part.values)
+        self.root, self.log_determinant = _inverse_root(blocks + np.eye(part.width))
+
+    @cached_property
+    def inverse(self) -> Array:
+        return self.root @ self.root.transpose(0, 2, 1)
+
+    def solve(self, v: Array) -> Array:
+        stacked = v.reshape(*self.root.shape[:2], -1)
+        if self.part.width == 1:
+            return (self.root**2 * stacked).reshape(v.shape)
+        return (self.root @ (self.root.transpose(0, 2, 1) @ stacked)).reshape(v.shape)
+
+    def spread(self) -> list[Array]:
+        return [self.part.groups.apply(self.part.values, self.inverse)]
+
+
+class SchurPrecision(Precision):
+    """Several factors: eliminate the largest, and invert the Schur complement S of the rest.
+
+    With H = [[D, B], [B', C]], E = D^-1 B and S = C - B'E.
+    """
+
+    def __init__(self, loadings: Loadings, weights: Array) -> None:
+        first, *rest = self.parts = loadings.parts
+        self.weights = weights
+        self.head = BlockPrecision(first, weights)
+        self.values = np.hstack([part.values for part in rest])
+        self.positions = np.hstack([part.positions for part in rest]) - first.size
+        n_rest = loadings.size - first.size
+        weighted = self.values * weights[:, None]
+        dense = max(first.size, n_rest) * n_rest <= _DENSE_ENTRIES
+        cross = self._product(first.values, first.positions, weighted, (first.size, n_rest), dense)
+        own = self._product(self.values, self.positions, weighted, (n_rest, n_rest), dense)
+        if dense:
+            self.eliminated = self.head.solve(cross)
+            self.rest_inverse, rest_log = _inverse(own - cross.T @ self.eliminated + np.eye(n_rest))
+        else:
+            steps = np.arange(first.groups.count + 1)
+            blocks = sparse.bsr_array((self.head.inverse, steps[:-1], steps))
+            self.eliminated = blocks.tocsr() @ cross
+            schur = own - cross.T @ self.eliminated + sparse.eye_array(n_rest)
+            self.rest_inverse, rest_log = _sparse_inverse(sparse.csr_array(schur))
+        self.log_determinant = self.head.log_determinant + rest_log
+
+    def _product(
+        self, left: Array, positions: Array, right: Array, shape: tuple[int, int], dense: bool
+    ) -> Matrix:
+        """left' right, for two matrices stored as values and positions, row by row."""
+        if dense and left.size * right.shape[1] <= _CHUNK_ENTRIES:
+            cells = positions[:, :, None] * shape[1] + self.positions[:, None, :]
+            products = left[:, :, None] * right[:, None, :]
+            return np.bincount(cells.ravel(), products.ravel(), shape[0] * shape[1]).reshape(shape)
+
+        def matrix(values: Array, columns: Array, width: int) -> sparse.csr_array:
+            starts = np.arange(len(values) + 1) * values.shape[1]
+            return sparse.csr_array((values.ravel(), columns.ravel(), starts), (len(values), width))
+
+        product = matrix(left, positions, shape[0]).T @ matrix(right, self.positions, shape[1])
+        return product.toarray() if dense else product.tocsr()
+
+    def solve(self, v: Array) -> Array:
+        top, bottom = v[: self.parts[0].size], v[self.parts[0].size :]
+        rest = self.rest_inverse @ (bottom - self.eliminated.T @ top)
+        return np.concatenate([self.head.solve(top) - self.eliminated @ rest, rest])
+
+    def spread(self) -> list[Array]:
+        # H^-1 = [[D^-1 + F E', -F], [-F', S^-1]] with F = E S^-1, needed only on A's pattern.
+        first = self.parts[0]
+        groups, r = first.groups, first.width
+        head = np.empty_like(first.values)
+        rest = np.empty_like(self.values)
+        chunk = max(_CHUNK_ENTRIES // (self.rest_inverse.shape[0] * r), 1)
+        if sparse.issparse(self.rest_inverse):
+            chunk = groups.count
+        for low in range(0, groups.count, chunk):
+            high = min(low + chunk, groups.count)
+            F = self.eliminated[low * r : high * r] @ self.rest_inverse
+            members = groups.order[groups.starts[low] : groups.starts[high]]
+            pieces = 1 + len(members) * max(r, rest.shape[1]) * rest.shape[1] // _CHUNK_ENTRIES
+            for rows in (
+                [slice(None)]
+                if chunk >= groups.count and pieces == 1
+                else (np.array_split(members, pieces))
+            ):
+                columns, values = self.positions[rows], self.values[rows]
+                across = _gather(F, first.positions[rows] - low * r, columns)
+                head[rows] = np.einsum("nrc,nc->nr", across, values)
+                within = _gather(self.rest_inverse, columns, columns)
+                rest[rows] = np.einsum("nbc,nb->nc", within, values)
+                rest[rows] -= np.einsum("nrc,nr->nc", across, first.values[rows])
+        coupling = groups.cross(first.values * self.weights[:, None], head)
+        diagonal = self.head.inverse @ (np.eye(r) + coupling)
+        ends = np.cumsum([part.width for part in self.parts[1:-1]], dtype=int)
+        return [groups.apply(first.values, diagonal) - head, *np.split(rest, ends, axis=1)]
+
+
+def _gather(matrix: Matrix, rows: Array, columns: Array) -> Array:
+    """matrix[rows[n, i], columns[n, j]] as (n, i, j)."""
+    if not sparse.issparse(matrix):
+        return matrix.take(rows[:, :, None] * matrix.shape[1] + columns[:, None, :])
+    i, j = np.broadcast_arrays(rows[:, :, None], columns[:, None, :])
+    return np.asarray(matrix[i.ravel(), j.ravel()]).reshape(i.shape)
+
+
+def _sparse_inverse(matrix: sparse.csr_array) -> tuple[Matrix, float]:
+    """Invert each connected block on its own. Nested factors give many small ones."""
+    from scipy.sparse.csgraph import connected_components
+
+    labels = connected_components(matrix, directed=False)[1]
+    sizes = np.bincount(labels)
+    if 4 * sizes.max() > len(labels):
+        return _inverse(matrix.toarray())
+    order = np.argsort(labels, kind="stable")
+    rows, columns, values, log_determinant = [], [], [], 0.0
+    for size in np.unique(sizes):
+        index = order[sizes[labels[order]] == size].reshape(-1, size)
+        root, own = _inverse_root(_gather(matrix, index, index))
+        i, j = np.broadcast_arrays(index[:, :, None], index[:, None, :])
+        rows.append(i.ravel())
+        columns.append(j.ravel())
+        values.append((root @ root.transpose(0, 2, 1)).ravel())
+        log_determinant += own
+    entries = (np.concatenate(values), (np.concatenate(rows), np.concatenate(columns)))
+    return sparse.csr_array(entries, shape=matrix.shape), log_determinant
+
+
+class _DensePrecision(Precision):
+    def __init__(self, loadings: Loadings, inner: Array) -> None:
+        self.loadings = loadings
+        inner.flat[:: len(inner) + 1] += 1
+        self._lower = np.linalg.cholesky(inner)
+        self.log_determinant = 2 * float(np.log(np.diag(self._lower)).sum())
+
+    def _inner_solve(self, v: Array) -> Array:
+        if v.size == 0:
+            return v
+        return linalg.cho_solve((self._lower.T, False), v, check_finite=False)
+
+    def _on_pattern(self, full: Array) -> list[Array]:
+        return [np.take_along_axis(full, part.positions, axis=1) for part in self.loadings.parts]
+
+
+class ColumnPrecision(_DensePrecision):
+    """Dense blocks with fewer columns than rows: factorise H itself."""
+
+    def __init__(self, loadings: Loadings, weights: Array) -> None:
+        scaled = loadings.dense * np.sqrt(weights)[:, None]
+        super().__init__(loadings, scaled.T @ scaled)
+
+    def solve(self, v: Array) -> Array:
+        return self._inner_solve(v)
+
+    def spread(self) -> list[Array]:
+        return self._on_pattern(self.solve(self.loadings.dense.T).T)
+
+
+class RowPrecision(_DensePrecision):
+    """Dense blocks with more columns than rows: factorise I + W^1/2 A A' W^1/2."""
+
+    def __init__(self, loadings: Loadings, weights: Array) -> None:
+        self.root_weights = np.sqrt(weights)
+        super().__init__(loadings, loadings.outer * np.outer(self.root_weights, self.root_weights))
+
+    def _marginal_solve(self, v: Array) -> Array:
+        """(W^-1 + A A')^-1 v."""
+        return (self.root_weights * self._inner_solve((self.root_weights * v.T).T).T).T
+
+    def solve(self, v: Array) -> Array:
+        dense = self.loadings.dense
+        return v - dense.T @ self._marginal_solve(dense @ v)
+
+    def spread(self) -> list[Array]:
+        dense, outer = self.loadings.dense, self.loadings.outer
+        return self._on_pattern(dense - self._marginal_solve(outer).T @ dense)
