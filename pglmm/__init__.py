@@ -1,0 +1,38 @@
+"""Penalised generalised linear mixed models."""
+
+from pglmm._api.joint import glmm_pen
+from pglmm._api.single import glmm
+from pglmm._data.simulate import sim_data
+from pglmm._errors import ConvergenceWarning, DataWarning, InputError
+from pglmm._families import Binomial, Gaussian, NegativeBinomial, Poisson
+from pglmm._options import (
+    AdaptControl,
+    LambdaControl,
+    OptimControl,
+    RControl,
+    SelectControl,
+    SurvivalControl,
+)
+from pglmm._results.fit import Fit
+from pglmm._version import __version__
+
+__all__ = [
+    "AdaptControl",
+    "Binomial",
+    "ConvergenceWarning",
+    "DataWarning",
+    "Fit",
+    "Gaussian",
+    "InputError",
+    "LambdaControl",
+    "NegativeBinomial",
+    "OptimControl",
+    "Poisson",
+    "RControl",
+    "SelectControl",
+    "SurvivalControl",
+    "__version__",
+    "glmm",
+    "glmm_pen",
+    "sim_data",
+]

@@ -1,0 +1,89 @@
+"""Checks of single arguments, each returning the value in its canonical form."""
+
+import numbers
+from collections.abc import Iterable
+from typing import Any, TypeVar
+
+import numpy as np
+
+from pglmm._errors import InputError, listing, suggestion
+
+T = TypeVar("T")
+
+
+def choice(name: str, value: Any, allowed: Iterable[str]) -> str:
+    """One of `allowed`, whatever its letter case."""
+    known = {option.casefold(): option for option in allowed}
+    if isinstance(value, str) and value.casefold() in known:
+        return known[value.casefold()]
+    raise InputError(
+        f"{name} must be one of {listing(known.values(), 12)}, not {value!r}."
+        + suggestion(value, known.values())
+    )
+
+
+def integer(name: str, value: Any, least: int, most: int = 10**7) -> int:
+    whole = isinstance(value, numbers.Real) and least <= value <= most and value % 1 == 0  # type: ignore[operator]
+    if isinstance(value, bool) or not whole:
+        raise InputError(f"{name} must be a whole number from {least} to {most}, not {value!r}.")
+    return int(value)
+
+
+def number(
+    name: str, value: Any, low: float, high: float = np.inf, *, closed: str = "neither"
+) -> float:
+    """A finite number between `low` and `high`; `closed` is "low", "high" or "neither"."""
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        x = float(value)
+        if low < x < high or (closed == "low" and x == low) or (closed == "high" and x == high):
+            return x
+    left, right = "[" if closed == "low" else "(", "]" if closed == "high" else ")"
+    raise InputError(f"{name} must be a number in {left}{low:g}, {high:g}{right}, not {value!r}.")
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def increasing(name: str, values: Any, *, closed: str = "low") -> tuple[float, ...]:
+    """Non-negative numbers, sorted and without repeats."""
+    items = np.ravel(np.asarray(values, dtype=object)).tolist()
+    if not items:
+        raise InputError(f"{name} is empty. Give at least one value, or None for the default.")
+    return tuple(sorted({number(f"Each of {name}", x, 0, closed=closed) for x in items}))
+
+
+def names(name: str, values: Any) -> tuple[str, ...]:
+    """No name, one name or several."""
+    if values is None:
+        return ()
+    items = (
+        list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
+    )
+    if not all(isinstance(item, str) for item in items):
+        raise InputError(f"{name} takes names of terms or columns, not {values!r}.")
+    return tuple(items)
+
+
+def options(name: str, value: Any, kind: type[T]) -> T:
+    """An instance of `kind`; its defaults for None."""
+    if value is None:
+        return kind()
+    if not isinstance(value, kind):
+        raise InputError(
+            f"{name} must be a pglmm.{kind.__name__} here, not {type(value).__name__}."
+        )
+    return value
+
+
+def generator(seed: Any) -> np.random.Generator:
+    """A random generator that is the fit's own."""
+    if seed is None or isinstance(seed, np.random.Generator):
+        return np.random.default_rng(seed)
+    if isinstance(seed, bool) or not isinstance(seed, numbers.Integral) or int(seed) < 0:
+        raise InputError(
+            f"seed must be a non-negative int, a numpy.random.Generator or None, not {seed!r}."
+        )
+    return np.random.default_rng(int(seed))

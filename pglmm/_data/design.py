@@ -1,0 +1,232 @@
+"""A `Problem` together with the names and scales that lead back to the user's data."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from pglmm._data import limits
+from pglmm._data.encode import Encoded
+from pglmm._data.response import Response
+from pglmm._data.standardise import (
+    Standardised,
+    moments,
+    orthonormalised,
+    redundant,
+    standardise,
+)
+from pglmm._data.survival import Intervals
+from pglmm._data.table import Table
+from pglmm._errors import InputError, listing, suggestion
+from pglmm._model.groups import Groups
+from pglmm._model.likelihoods import Likelihood
+from pglmm._model.problem import Problem, RandomTerm
+from pglmm._solvers.rank import dependent
+from pglmm._types import Array, Matrix
+
+
+@dataclass(frozen=True, eq=False)
+class Coefficients:
+    """The names and the scale of a vector of coefficients."""
+
+    names: tuple[str, ...]
+    terms: tuple[str, ...]
+    transform: sparse.csr_array  # from ours to the user's
+    is_intercept: Array
+    dropped: dict[str, str | None] = field(default_factory=dict)  # a copy -> its original
+
+    def matching(self, name: str) -> Array | None:
+        """Which coefficients a term's or a column's name means; None if it is unknown."""
+        name = self.dropped.get(name) or name
+        wanted = {name, name.replace("`", "")}
+        wanted |= {":".join(reversed(each.split(":"))) for each in wanted}
+        found = np.array(
+            [bool(wanted & {*each}) for each in zip(self.names, self.terms, strict=True)]
+        )
+        return found if found.any() or name in self.dropped else None
+
+
+def named(argument: str, names: Sequence[str], among: Sequence[Coefficients]) -> list[Array]:
+    """For each set of coefficients, which of them the names mean."""
+    masks = [np.zeros(len(each.names), dtype=bool) for each in among]
+    for name in names:
+        matches = [each.matching(name) for each in among]
+        if all(match is None for match in matches):
+            known = {label for each in among for label in (*each.names, *each.terms)}
+            raise InputError(
+                f"{argument} names {name!r}, which is not among those effects."
+                + suggestion(name, known)
+            )
+        for mask, match in zip(masks, matches, strict=True):
+            mask |= False if match is None else match
+    return masks
+
+
+@dataclass(frozen=True, eq=False)
+class RandomDesign:
+    """The names of one random term."""
+
+    name: str
+    levels: pd.Index
+    effects: Coefficients
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Rows of data on the user's scale, ready for prediction."""
+
+    index: pd.Index  # of all the rows given
+    complete: Array  # which of them have no missing value; the arrays below hold only those
+    X: Matrix
+    offset: Array
+    random: list[tuple[Array, Array]]  # each term's Z and group codes, -1 for an unseen group
+
+
+class Source(Protocol):
+    """Where a design came from: a formula and a table, or blocks."""
+
+    table: Table
+    text: str
+    is_blocks: bool
+
+    def rows(self, newdata: Any, offset: Any, slopes: bool, groups: bool) -> Rows:
+        """Encode new data; Z only if `slopes`, and group codes only if `groups`."""
+
+    def recipe(self) -> dict[str, Any]:
+        """Plain values from which, with `table`, the design can be built again."""
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    source: Source
+    problem: Problem
+    response: Response
+    rows: Rows
+    fixed: Coefficients
+    random: tuple[RandomDesign, ...]
+    together: Array  # (p,) the groups that the fixed effects are penalised in
+    y_centre: float = 0.0  # the user's Gaussian response is y_centre + y_scale * ours
+    y_scale: float = 1.0
+    intervals: Intervals | None = None  # survival: the baseline's columns follow the named ones
+    notes: tuple[str, ...] = ()  # what was dropped
+
+
+@dataclass(frozen=True, eq=False)
+class Prepared:
+    """The columns of one model matrix that are worth fitting."""
+
+    kept: Array
+    encoded: Encoded
+    standardised: Standardised
+    coefficients: Coefficients
+    notes: list[str]
+
+
+def prepare(
+    encoded: Encoded, weights: Array, *, centre: bool, scale: bool = True, full_rank: bool = False
+) -> Prepared:
+    """Drop the columns that add nothing, and standardise the rest."""
+    names, notes = encoded.names, []
+    constant, copies = redundant(encoded, weights, centre)
+    if constant:
+        notes.append(f"Dropped as constant: {listing(names[j] for j in constant)}.")
+    if copies:
+        notes.append(
+            f"Dropped as duplicates: {listing(names[j] for j in copies)} "
+            f"(of {listing(names[j] for j in copies.values())})."
+        )
+    dropped: dict[str, str | None] = {names[j]: names[i] for j, i in copies.items()}
+    kept = np.setdiff1d(np.arange(len(names)), [*constant, *copies]).astype(int)
+    standardised = standardise(encoded.select(kept), weights, centre, scale)
+    if full_rank:
+        _require_room(len(kept), weights)
+        if aliased := dependent(standardised.values, weights):
+            notes.append(
+                "Dropped as linear combinations of other columns: "
+                f"{listing(names[j] for j in kept[aliased])}."
+            )
+            kept = np.delete(kept, aliased)
+            standardised = standardise(encoded.select(kept), weights, centre, scale)
+    dropped = dict.fromkeys(names[j] for j in np.setdiff1d(np.arange(len(names)), kept)) | dropped
+    encoded = encoded.select(kept)
+    is_intercept = np.arange(len(kept)) < encoded.intercept
+    coefficients = Coefficients(
+        encoded.names, encoded.terms, standardised.transform, is_intercept, dropped
+    )
+    return Prepared(kept, encoded, standardised, coefficients, notes)
+
+
+def _require_room(columns: int, weights: Array) -> None:
+    rows = max(np.count_nonzero(weights), weights.sum())
+    if columns >= rows or columns > limits.UNPENALISED_COLUMNS:
+        raise InputError(
+            f"An unpenalised model cannot have {columns} fixed effects with {rows:.0f} rows (the "
+            f"limit is {limits.UNPENALISED_COLUMNS}, and fewer than the rows). Select among them "
+            "with glmm_pen or glmm_lasso."
+        )
+
+
+def assemble(
+    source: Source,
+    likelihood: Likelihood,
+    response: Response,
+    rows: Rows,
+    fixed: Prepared,
+    random: Sequence[tuple[RandomDesign, RandomTerm]],
+    *,
+    notes: Sequence[str] = (),
+    grouped: bool = False,
+    intervals: Intervals | None = None,
+) -> Design:
+    """Put checked parts together."""
+    columns, coefficients = fixed.standardised, fixed.coefficients
+    together = np.arange(len(coefficients.names))
+    y, weights, offset = response.y, response.weights, rows.offset
+    if grouped:
+        together = np.unique(fixed.encoded.together, return_inverse=True)[1]
+        columns = orthonormalised(columns, together, weights)
+        coefficients = Coefficients(**vars(coefficients) | {"transform": columns.transform})
+    X, terms, trials = columns.values, [term for _, term in random], response.trials
+    size, centre, scale, log_jacobian = float(weights.sum()), 0.0, 1.0, 0.0
+    if likelihood.is_normal:
+        size = float(np.count_nonzero(weights))
+        weights = weights * size / weights.sum()
+        mean, sd = moments((y - offset)[:, None], weights)
+        centre, scale = float(mean[0]) * fixed.encoded.intercept, float(sd[0])
+        if not scale > 1e-12 * abs(mean[0]):
+            raise InputError(f"The response {response.label!r}, less the offset, is constant.")
+        y, offset, log_jacobian = (y - offset - centre) / scale, 0 * y, -size * np.log(scale)
+    if intervals is not None:
+        origin, interval, y, log_exposure = intervals.split(response)
+        baseline = (interval[:, None] == np.arange(1, interval.max() + 1)).astype(float)
+        limits.check_array(len(y) * X.shape[1], "The split rows", "Use fewer intervals.")
+        stack = sparse.hstack if sparse.issparse(X) else np.hstack
+        X = stack([X[origin], baseline])
+        X = sparse.csc_array(X) if sparse.issparse(X) else X
+        weights, trials, offset = weights[origin], trials[origin], offset[origin] + log_exposure
+        log_jacobian = -float(weights * y @ log_exposure)
+        together = np.append(together, together[-1] + 1 + np.arange(baseline.shape[1]))
+        terms = [
+            RandomTerm(t.Z[origin], Groups(t.groups.codes[origin], t.groups.count), t.covariance)
+            for t in terms
+        ]
+    problem = Problem(likelihood, y, weights, trials, offset, X, tuple(terms), size, log_jacobian)
+    _check_size(problem)
+    named_terms = tuple(design for design, _ in random)
+    all_notes = tuple(dict.fromkeys([*notes, *fixed.notes]))
+    return Design(
+        source, problem, response, rows, coefficients, named_terms, together,
+        centre, scale, intervals, all_notes,
+    )  # fmt: skip
+
+
+def _check_size(problem: Problem) -> None:
+    remedy = "Use covar='independent' or covar='factor', or fewer random slopes."
+    for term in problem.terms:
+        size, (_, r) = term.covariance.size, term.covariance.shape
+        limits.check_array(len(problem.y) * size, "The covariance's derivatives", remedy)
+        if term.groups.count > 1:
+            limits.check_array(term.groups.count * r * r, "The groups' curvatures", remedy)

@@ -1,0 +1,116 @@
+"""Terms to numeric columns, with treatment contrasts and R's column order."""
+
+import math
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from pglmm._data import limits
+from pglmm._data.formula import Term, Terms, term_label
+from pglmm._data.table import Columns, Table
+from pglmm._data.transforms import Evaluator
+from pglmm._data.values import Factor
+from pglmm._errors import InputError, listing
+from pglmm._types import Array, Matrix
+
+INTERCEPT = "Intercept"
+
+
+@dataclass(frozen=True, eq=False)
+class Encoded:
+    """A model matrix on the user's scale."""
+
+    values: Matrix  # (N, k)
+    names: tuple[str, ...]
+    terms: tuple[str, ...]  # the term that each column comes from
+    intercept: bool  # if so, it is the first column
+    together: Array  # (k,) equal for columns that code one categorical term or one basis
+
+    def select(self, columns: Array) -> "Encoded":
+        if len(columns) == len(self.names):
+            return self
+        return Encoded(
+            self.values[:, columns],
+            tuple(self.names[j] for j in columns),
+            tuple(self.terms[j] for j in columns),
+            self.intercept,
+            self.together[columns],
+        )
+
+
+def dense(values: Matrix) -> Array:
+    if not sparse.issparse(values):
+        return values
+    limits.check_array(
+        math.prod(values.shape), "A dense copy of a sparse matrix", "Use less of it."
+    )
+    return values.toarray()
+
+
+def encode(terms: Terms, table: Table, evaluator: Evaluator) -> Encoded:
+    """The model matrix of `terms`."""
+    n = len(table.index)
+    factors = {node: None for term in terms.terms for node in term}
+    values = {node: evaluator.evaluate(node, table) for node in factors}
+    present = {frozenset(term) for term in terms.terms}
+    if terms.intercept:
+        present.add(frozenset())
+    blocks = [Columns(np.ones((n, 1)), (INTERCEPT,))] * terms.intercept
+    sources, together = [INTERCEPT] * terms.intercept, [0] * terms.intercept
+    entries = 0
+    for term in terms.terms:
+        # A factor loses its first level where the term without it is in the model.
+        reduced = [frozenset(term) - {node} in present for node in term]
+        if len(term) == 1 and isinstance(values[term[0]], Factor):
+            present.add(frozenset())
+        parts = [values[node] for node in term]
+        if len(term) > 1 or isinstance(parts[0], Factor):
+            widths = (len(p.levels if isinstance(p, Factor) else p.names) for p in parts)
+            entries += max(n, 100) * math.prod(widths)
+            limits.check_array(
+                entries,
+                f"The model matrix, with the term {term_label(term)!r},",
+                "Use fewer levels or interactions, or a sparse matrix.",
+            )
+        block = _product(term, parts, reduced)
+        width, start = len(block.names), len(sources)
+        is_matrix = all(node.kind == "name" for node in term) and not any(
+            isinstance(part, Factor) for part in parts
+        )
+        together += range(start, start + width) if is_matrix else [start] * width
+        sources += [term_label(term)] * width
+        blocks.append(block)
+    names = tuple(name for block in blocks for name in block.names)
+    if len(set(names)) < len(names):
+        repeated = [name for name, count in Counter(names).items() if count > 1]
+        raise InputError(f"Several model columns are named {listing(repeated)}. Rename one.")
+    matrices = [block.values for block in blocks] or [np.zeros((n, 0))]
+    if any(map(sparse.issparse, matrices)):
+        matrix = sparse.hstack([sparse.csc_array(each) for each in matrices], format="csc")
+    else:
+        matrix = np.hstack(matrices)
+    return Encoded(matrix, names, tuple(sources), terms.intercept, np.array(together, dtype=int))
+
+
+def _product(term: Term, parts: list[Columns | Factor], reduced: list[bool]) -> Columns:
+    """All products of one column from each part; the first part varies fastest."""
+    result, *rest = (
+        _dummies(node.label(), part, drop) if isinstance(part, Factor) else part
+        for node, part, drop in zip(term, parts, reduced, strict=True)
+    )
+    for part in rest:
+        values = dense(part.values)[:, :, None] * dense(result.values)[:, None, :]
+        names = tuple(f"{a}:{b}" for b in part.names for a in result.names)
+        result = Columns(values.reshape(len(values), len(names)), names)
+    return result
+
+
+def _dummies(label: str, factor: Factor, drop_first: bool) -> Columns:
+    if len(factor.levels) == 1:  # a constant, which is reported and dropped later
+        return Columns(np.ones((len(factor.codes), 1)), (label,))
+    kept = np.arange(drop_first, len(factor.levels))
+    levels = (f"{x:.15g}" if isinstance(x, float) else str(x) for x in factor.levels[kept].tolist())
+    names = tuple(f"{label}[{'T.' * drop_first}{level}]" for level in levels)
+    return Columns((factor.codes[:, None] == kept).astype(float), names)

@@ -1,0 +1,224 @@
+"""What a formula means: its response, fixed terms, offsets and bar terms."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+
+from pglmm._data import limits
+from pglmm._data.syntax import Node, parse
+from pglmm._errors import InputError
+
+Term = tuple[Node, ...]  # the product of these
+
+
+def term_label(term: Term) -> str:
+    return ":".join(factor.label() for factor in term)
+
+
+@dataclass(frozen=True)
+class Terms:
+    """A sum of terms, in R's order: main effects first."""
+
+    intercept: bool
+    terms: tuple[Term, ...]
+
+    def variables(self) -> list[str]:
+        return [name for term in self.terms for factor in term for name in factor.variables()]
+
+
+@dataclass(frozen=True)
+class Bar:
+    """``(effects | group)``, or with ``||``."""
+
+    effects: Terms
+    group: Term
+    diagonal: bool
+
+
+@dataclass(frozen=True)
+class Formula:
+    response: Node
+    fixed: Terms
+    offsets: tuple[Node, ...]
+    bars: tuple[Bar, ...]
+    dot: tuple[str, ...]  # the columns that '.' stands for
+    removed: tuple[str, ...]  # the columns named after a minus sign
+
+    def fixed_variables(self) -> list[str]:
+        return self.fixed.variables() + [name for o in self.offsets for name in o.variables()]
+
+    def random_variables(self) -> list[str]:
+        return [name for bar in self.bars for name in bar.effects.variables()]
+
+    def group_variables(self) -> list[str]:
+        return [name for bar in self.bars for node in bar.group for name in node.variables()]
+
+    def variables(self) -> list[str]:
+        """Every column that the model reads, once each."""
+        used = self.response.variables() + self.fixed_variables() + self.random_variables()
+        return list(dict.fromkeys(used + self.group_variables()))
+
+
+def read_formula(text: str, columns: Iterable[str]) -> Formula:
+    """Interpret a formula. '.' stands for those of `columns` that have no other role."""
+    tree = parse(text)
+    if tree.kind != "binary" or tree.value != "~":
+        raise InputError("The formula needs a response and '~', as in 'y ~ x + (1 | group)'.")
+    response, right = tree.operands
+    plain, bars, offsets = [], [], []
+    for signed in _summands(right):
+        node = signed.operands[0]
+        while node.kind == "brackets":
+            node = node.operands[0]
+        is_bar = node.kind == "binary" and node.value in ("|", "||")
+        is_offset = node.kind == "call" and node.value == "offset" and len(node.operands) == 1
+        if (is_bar or is_offset) and signed.value == "-":
+            raise InputError(f"{node.label()!r} cannot be subtracted in a formula.")
+        if is_bar and node is right:
+            raise InputError("Put each bar term in brackets, as in 'y ~ x + (1 | group)'.")
+        if is_bar:
+            bars.append(node)
+        elif is_offset:
+            offsets.append(node.operands[0])
+        else:
+            plain.append(signed)
+
+    roles = [response, *offsets, *(bar.operands[1] for bar in bars)]
+    taken = {name for node in roles for name in node.variables()}
+    algebra = _Algebra([name for name in columns if name not in taken])
+    fixed = algebra.terms_of(Node("sum", "", tuple(plain)))
+    parsed = []
+    for bar in bars:
+        effects = algebra.terms_of(bar.operands[0])
+        if not effects.intercept and not effects.terms:
+            raise InputError(f"The bar term '({bar.label()})' has no effect in it.")
+        parsed += [Bar(effects, group, bar.value == "||") for group in _groups(bar.operands[1])]
+    for terms in (fixed, *(bar.effects for bar in parsed)):
+        if (response,) in terms.terms:
+            raise InputError(f"The response {response.label()!r} is also among the predictors.")
+    dot = tuple(algebra.dot) if algebra.used_dot else ()
+    return Formula(response, fixed, tuple(offsets), tuple(parsed), dot, tuple(algebra.removed))
+
+
+def _summands(node: Node) -> Iterator[Node]:
+    yield from node.operands if node.kind == "sum" else [Node("sign", "+", (node,))]
+
+
+def _groups(node: Node) -> list[Term]:
+    """The grouping factors of a bar: a/b is a and b:a, as lme4 names them."""
+    if node.kind == "brackets":
+        return _groups(node.operands[0])
+    if node.kind == "call" and node.value in ("factor", "C") and len(node.operands) == 1:
+        return _groups(node.operands[0])
+    if node.kind == "name":
+        return [(node,)]
+    if node.kind == "binary" and node.value in ("/", ":"):
+        outer, inner = map(_groups, node.operands)
+        if node.value == "/":
+            return outer + [tuple(dict.fromkeys(each + outer[-1])) for each in inner]
+        if len(outer) == len(inner) == 1:
+            return [tuple(dict.fromkeys(outer[0] + inner[0]))]
+    raise InputError(
+        f"{node.label()!r} cannot be a grouping factor. After the bar, give a column, a:b or a/b; "
+        "for crossed factors write one bar term each."
+    )
+
+
+@dataclass
+class _Algebra:
+    """R's operators on sets of terms. A term is a set of numbers, one for each distinct factor."""
+
+    dot: Sequence[str]
+    used_dot: bool = False
+    removed: list[str] = field(default_factory=list)
+    work: int = 0
+    _numbers: dict[Node, int] = field(default_factory=dict)
+    _intercept: bool = True
+
+    def terms_of(self, node: Node) -> Terms:
+        self._intercept, self._numbers = True, {}
+        found = self._expand(node, 1)
+        factors = list(self._numbers)
+        terms = (tuple(factors[i] for i in sorted(term)) for term in sorted(found, key=len))
+        return Terms(self._intercept, tuple(terms))
+
+    def _single(self, node: Node) -> frozenset[int]:
+        return frozenset([self._numbers.setdefault(node, len(self._numbers))])
+
+    def _spend(self, terms: int) -> None:
+        self.work += terms
+        if self.work > 3 * limits.FORMULA_TERMS or terms > limits.FORMULA_TERMS:
+            raise InputError(
+                f"The formula expands to more than {limits.FORMULA_TERMS:,} terms. "
+                "Use fewer interactions, or pass the columns as one matrix."
+            )
+
+    def _expand(self, node: Node, sign: int) -> dict[frozenset[int], None]:
+        """The terms, as an ordered set. `sign` is -1 where they are being removed."""
+        match node.kind:
+            case "name" | "call":
+                if node.kind == "call" and node.value == "offset":
+                    raise InputError("offset() takes one expression, as a term of its own.")
+                if sign < 0:
+                    self.removed += node.variables()
+                return {self._single(node): None}
+            case "dot":
+                self.used_dot = True
+                self._spend(len(self.dot))
+                return dict.fromkeys(self._single(Node("name", name)) for name in self.dot)
+            case "number" if float(node.value) in (0, 1):
+                self._intercept = (float(node.value) == 1) == (sign > 0)
+                return {}
+            case "brackets":
+                return self._expand(node.operands[0], sign)
+            case "sum" | "sign":
+                return self._sum(node.operands if node.kind == "sum" else (node,), sign)
+            case "binary" if node.value in (":", "*", "/", "^", "**"):
+                return self._product(node, sign)
+            case "binary" if node.value in ("|", "||"):
+                raise InputError(f"The bar term '({node.label()})' must be a term of its own.")
+        label = node.label()[:80]
+        raise InputError(f"{label!r} is not a term. For arithmetic write I({label}).")
+
+    def _sum(self, operands: Sequence[Node], sign: int) -> dict[frozenset[int], None]:
+        found: dict[frozenset[int], None] = {}
+        for signed in operands:
+            if signed.value == "+":
+                found.update(self._expand(signed.operands[0], sign))
+            else:
+                for term in self._expand(signed.operands[0], -sign):
+                    found.pop(term, None)
+        return found
+
+    def _product(self, node: Node, sign: int) -> dict[frozenset[int], None]:
+        left_node, right_node = node.operands
+        left = self._expand(left_node, sign)
+        if node.value in ("^", "**"):
+            power = float(right_node.value) if right_node.kind == "number" else 0.0
+            if power not in range(1, limits.INTERACTION_ORDER + 1):
+                raise InputError(
+                    f"The power in {node.label()[:80]!r} must be a small whole number."
+                )
+            if len(left) == 1:
+                raise InputError(
+                    f"In a formula, {node.label()!r} means interactions, and is just "
+                    f"{left_node.label()!r}. For the power write I({node.label()})."
+                )
+            found = left
+            for _ in range(int(power) - 1):
+                found = found | self._cross(found, left)
+            return found
+        right = self._expand(right_node, sign)
+        if not left or not right:
+            raise InputError(f"{node.label()[:80]!r} is not a term. For arithmetic use I().")
+        if node.value == "/":
+            return left | self._cross({frozenset().union(*left): None}, right)
+        crossed = self._cross(left, right)
+        return crossed if node.value == ":" else left | right | crossed
+
+    def _cross(
+        self, left: dict[frozenset[int], None], right: dict[frozenset[int], None]
+    ) -> dict[frozenset[int], None]:
+        self._spend(len(left) * len(right))
+        if max(map(len, left), default=0) >= limits.INTERACTION_ORDER:
+            raise InputError(f"An interaction may have {limits.INTERACTION_ORDER} factors at most.")
+        return dict.fromkeys(a | b for a in left for b in right)

@@ -1,0 +1,272 @@
+"""Build a `Design` from a formula and data."""
+
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from pglmm._data import limits
+from pglmm._data.design import (
+    Coefficients,
+    Design,
+    Prepared,
+    RandomDesign,
+    Rows,
+    assemble,
+    prepare,
+)
+from pglmm._data.encode import dense, encode
+from pglmm._data.formula import Bar, Formula, read_formula, term_label
+from pglmm._data.grouping import Grouping
+from pglmm._data.response import Response, read_response
+from pglmm._data.survival import Intervals
+from pglmm._data.syntax import Node
+from pglmm._data.table import Data, Table
+from pglmm._data.transforms import Evaluator
+from pglmm._data.values import row_name
+from pglmm._errors import InputError, listing
+from pglmm._model.covariance import Block, Covariance
+from pglmm._model.likelihoods import LIKELIHOODS, Likelihood
+from pglmm._model.problem import RandomTerm
+from pglmm._options import SurvivalControl
+from pglmm._types import Array
+
+OFFSET, WEIGHTS = "(offset)", "(weights)"  # the table's names for arrays given beside the data
+_MANY_SLOPES = 10
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """Everything but the data that decides a design. All are plain values."""
+
+    formula: str
+    family: str
+    link: str
+    covar: str | None = None
+    rank: int = 1  # for covar="factor"
+    offset: str | None = None
+    weights: str | None = None
+    dot: tuple[str, ...] = ()
+    full_rank: bool = False
+    grouped: bool = False
+    survival: dict[str, Any] | None = None
+
+
+def read_data(
+    formula: str, data: Any, offset: Any, weights: Any, missing: str
+) -> tuple[Table, dict[str, Any], list[str]]:
+    """The complete rows of the columns that a model reads, what `Recipe` needs, and notes."""
+    container = Data(data)
+    roles, extra = {}, {}
+    for role, name, value in (("offset", OFFSET, offset), ("weights", WEIGHTS, weights)):
+        if value is not None:
+            roles[role] = value if isinstance(value, str) else name
+            extra |= {} if isinstance(value, str) else {name: value}
+    parsed = read_formula(formula, [name for name in container.names if name not in roles.values()])
+    container.require(parsed.removed)
+    names = [*parsed.variables(), *(name for name in roles.values() if name not in extra)]
+    table, notes = complete_rows(container.table(dict.fromkeys(names), extra), missing)
+    return table, roles | {"dot": parsed.dot}, notes
+
+
+def complete_rows(table: Table, missing: str) -> tuple[Table, list[str]]:
+    """A copy without the rows that have missing values, and a note if there were any."""
+    masks, n = table.missing(), len(table.index)
+    if n == 0:
+        raise InputError("The data has no rows.")
+    if not masks:
+        return table.take(np.arange(n)), []
+    lost = np.any(list(masks.values()), axis=0)
+    worst = sorted(masks, key=lambda name: -masks[name].sum())
+    counts = ", ".join(f"{name}: {masks[name].sum()}" for name in worst[:20])
+    counts += f", and {len(worst) - 20} more columns" * (len(worst) > 20)
+    if missing == "raise":
+        raise InputError(
+            f"There are missing values ({counts}), first in {row_name(table.index, lost.argmax())}."
+            " Fill them in, or pass missing='drop'."
+        )
+    if lost.all():
+        raise InputError(f"Every row has a missing value ({counts}). Leave the worst columns out.")
+    note = f"Dropped {lost.sum()} of {n} rows with missing values ({counts})."
+    return table.take(np.flatnonzero(~lost)), [note]
+
+
+class FormulaSource:
+    """A formula with its training table, and what the transforms learnt from that table."""
+
+    is_blocks = False
+
+    def __init__(self, recipe: Recipe, table: Table) -> None:
+        self._recipe, self.table, self.text = recipe, table, recipe.formula
+        self.formula = read_formula(recipe.formula, recipe.dot)
+        if recipe.survival is not None:  # the baseline hazard is the intercept
+            self.formula = replace(self.formula, fixed=replace(self.formula.fixed, intercept=True))
+        self.evaluator = Evaluator()
+        self.fixed_columns = np.arange(0)
+        self.random: list[tuple[Grouping, list[tuple[Bar, Array]]]] = []
+
+    def recipe(self) -> dict[str, Any]:
+        return asdict(self._recipe)
+
+    def offset(self, table: Table) -> Array:
+        nodes = list(self.formula.offsets)
+        if self._recipe.offset is not None:
+            nodes.append(Node("name", self._recipe.offset))
+        return sum((self.evaluator.numbers(n, table) for n in nodes), np.zeros(len(table.index)))
+
+    def rows(self, newdata: Any, offset: Any, slopes: bool, groups: bool) -> Rows:
+        formula, own_offset = self.formula, self._recipe.offset
+        names = formula.fixed_variables() + formula.random_variables() * slopes
+        container, extra = Data(newdata, "newdata"), {}
+        if offset is not None and own_offset is None:
+            raise InputError("The fit was given no offset argument, so predict takes none.")
+        if offset is not None:
+            extra = {str(own_offset): offset}
+        elif own_offset == OFFSET and OFFSET not in container.names:
+            raise InputError("The fit was given an offset. Pass offset= for the new rows too.")
+        elif own_offset is not None:
+            names.append(own_offset)
+        group_names = formula.group_variables() * groups
+        whole = container.table(dict.fromkeys(names + group_names), extra)
+        needed = {*names, *extra}
+        lost = [mask for name, mask in whole.missing().items() if name in needed]
+        complete = ~np.any([np.zeros(len(whole.index), dtype=bool), *lost], axis=0)
+        table = whole.take(np.flatnonzero(complete))
+        if not complete.any():
+            return Rows(
+                whole.index, complete, np.zeros((0, len(self.fixed_columns))), np.zeros(0), []
+            )
+        X = encode(formula.fixed, table, self.evaluator).select(self.fixed_columns).values
+        random = []
+        for grouping, bars in self.random * slopes:
+            Z = [dense(encode(b.effects, table, self.evaluator).select(k).values) for b, k in bars]
+            codes = grouping.codes_in(table) if groups else np.full(len(table.index), -1)
+            random.append((np.hstack(Z), codes))
+        return Rows(whole.index, complete, X, self.offset(table), random)
+
+
+def build_design(recipe: Recipe, table: Table, notes: list[str], need_bars: bool = True) -> Design:
+    """Encode, check and standardise a table that has no missing values."""
+    source = FormulaSource(recipe, table)
+    formula, evaluator = source.formula, source.evaluator
+    likelihood = LIKELIHOODS[recipe.family, recipe.link]
+    _check_kind(formula, recipe, need_bars)
+    weights = _prior_weights(recipe, table, evaluator)
+    response = read_response(formula.response, table, evaluator, likelihood, weights)
+    encoded = encode(formula.fixed, table, evaluator)
+    fixed = prepare(encoded, response.weights, centre=encoded.intercept, full_rank=recipe.full_rank)
+    source.fixed_columns = fixed.kept
+
+    by_factor: dict[frozenset[Node], list[Bar]] = {}
+    for bar in formula.bars:
+        by_factor.setdefault(frozenset(bar.group), []).append(bar)
+    notes, random, random_rows = list(notes), [], []
+    for bars in by_factor.values():
+        grouping = Grouping(bars[0].group, table)
+        _check_groups(grouping, response, likelihood)
+        parts = _prepare_bars(bars, table, evaluator, recipe, response.weights)
+        notes += [note for _, part, _ in parts for note in part.notes]
+        parts = [each for each in parts if len(each[1].kept)]
+        if not parts:
+            raise InputError(f"Every random effect of {grouping.name!r} is a column of zeros.")
+        source.random.append((grouping, [(bar, part.kept) for bar, part, _ in parts]))
+        random.append(_random_term(grouping, [(part, block) for _, part, block in parts]))
+        random_rows.append(
+            (np.hstack([p.encoded.values for _, p, _ in parts]), grouping.groups.codes)
+        )
+
+    everything = np.ones(len(table.index), dtype=bool)
+    rows = Rows(table.index, everything, fixed.encoded.values, source.offset(table), random_rows)
+    intervals = None
+    if recipe.survival is not None:
+        intervals = Intervals.choose(response, SurvivalControl(**recipe.survival))
+    return assemble(
+        source, likelihood, response, rows, fixed, random,
+        notes=notes, grouped=recipe.grouped, intervals=intervals,
+    )  # fmt: skip
+
+
+def _check_kind(formula: Formula, recipe: Recipe, need_bars: bool) -> None:
+    is_survival = formula.response.kind == "call" and formula.response.value == "Surv"
+    if is_survival and recipe.survival is None:
+        raise InputError("A Surv(time, event) response is fitted by phmm or phmm_pen.")
+    if not is_survival and recipe.survival is not None:
+        raise InputError("The response of a survival model is Surv(time, event).")
+    if need_bars and not formula.bars:
+        raise InputError("The formula has no random effects. Add a bar term such as '(1 | group)'.")
+
+
+def _prior_weights(recipe: Recipe, table: Table, evaluator: Evaluator) -> Array:
+    if recipe.weights is None:
+        return np.ones(len(table.index))
+    weights = evaluator.numbers(Node("name", recipe.weights), table)
+    for row in np.flatnonzero(weights < 0)[:1]:
+        raise InputError(
+            f"weights cannot be negative, but are {weights[row]:g} in {row_name(table.index, row)}."
+        )
+    if not weights.any():
+        raise InputError("All the weights are zero.")
+    return weights
+
+
+def _check_groups(grouping: Grouping, response: Response, likelihood: Likelihood) -> None:
+    sizes = grouping.groups.sum(response.trials * (response.weights > 0))
+    if np.count_nonzero(sizes) < 2:
+        raise InputError(
+            f"The grouping factor {grouping.name!r} has only one group, so no variance between "
+            "groups can be estimated. Fit a plain GLM, or use data with more groups."
+        )
+    if sizes.max() == 1 and likelihood.family in ("gaussian", "binomial"):
+        raise InputError(
+            f"The grouping factor {grouping.name!r} has one row for each group, so its variance is "
+            f"not identified for this {likelihood.family} response. Use a coarser grouping."
+        )
+
+
+def _prepare_bars(
+    bars: list[Bar], table: Table, evaluator: Evaluator, recipe: Recipe, weights: Array
+) -> list[tuple[Bar, Prepared, Block]]:
+    """Each bar term of one grouping factor: its columns, and its block of Gamma."""
+    parts = []
+    for bar in bars:
+        encoded = encode(bar.effects, table, evaluator)
+        encoded = replace(encoded, values=dense(encoded.values))
+        slopes = len(encoded.names) - encoded.intercept
+        kind = recipe.covar or ("independent" if slopes >= _MANY_SLOPES else "unstructured")
+        kind = "independent" if bar.diagonal and kind != "identity" else kind
+        centre = encoded.intercept and not bar.diagonal and kind != "identity"
+        part = prepare(encoded, weights, centre=centre, scale=kind != "identity")
+        q = len(part.kept)
+        count = {"unstructured": q * (q + 1) // 2, "factor": q * recipe.rank}.get(kind, q)
+        if count > limits.COVARIANCE_PARAMETERS:
+            raise InputError(
+                f"The {kind} covariance of {q} random effects by {term_label(bar.group)!r} has "
+                f"{count:,} parameters; the limit is {limits.COVARIANCE_PARAMETERS:,}. Use "
+                "covar='independent', covar='factor' with few factors, or fewer slopes."
+            )
+        parts.append((bar, part, Block(kind, q, min(recipe.rank, q))))
+    return parts
+
+
+def _random_term(
+    grouping: Grouping, parts: list[tuple[Prepared, Block]]
+) -> tuple[RandomDesign, RandomTerm]:
+    each = [part.coefficients for part, _ in parts]
+    names = pd.Index([name for own in each for name in own.names])
+    if names.has_duplicates:
+        raise InputError(
+            f"The random effects {listing(names[names.duplicated()])} of {grouping.name!r} are in "
+            "two bar terms. For a slope without an intercept write (0 + x | group)."
+        )
+    effects = Coefficients(
+        tuple(names),
+        tuple(term for own in each for term in own.terms),
+        sparse.csr_array(sparse.block_diag([own.transform for own in each])),
+        np.concatenate([own.is_intercept for own in each]),
+        {name: twin for own in each for name, twin in own.dropped.items()},
+    )
+    Z = np.hstack([part.standardised.values for part, _ in parts])
+    term = RandomTerm(Z, grouping.groups, Covariance([block for _, block in parts]))
+    return RandomDesign(grouping.name, grouping.levels, effects), term

@@ -1,0 +1,59 @@
+"""A grouping factor: one column, or the combinations of several."""
+
+import numpy as np
+import pandas as pd
+
+from pglmm._data.formula import Term, term_label
+from pglmm._data.table import Columns, Table
+from pglmm._data.values import Factor, as_factor, holds_numbers, level_codes, require_finite
+from pglmm._errors import InputError
+from pglmm._model.groups import Groups
+from pglmm._types import Array
+
+
+class Grouping:
+    """The groups of the training rows, with their labels."""
+
+    def __init__(self, columns: Term, table: Table) -> None:
+        self.name = term_label(columns)
+        self._columns = [node.value for node in columns]
+        factors = [_labels(name, table) for name in self._columns]
+        self._levels = [factor.levels for factor in factors]
+        if len(factors) == 1:
+            codes, levels = factors[0].codes, factors[0].levels
+        else:
+            stacked = np.column_stack([factor.codes for factor in factors])
+            self._combinations, codes = np.unique(stacked, axis=0, return_inverse=True)
+            parts = [
+                own[self._combinations[:, j]].astype(str) for j, own in enumerate(self._levels)
+            ]
+            levels = pd.Index([":".join(each) for each in zip(*parts, strict=True)])
+        self.levels = levels.rename(self.name)
+        self.groups = Groups(codes.ravel(), len(levels))
+
+    def codes_in(self, table: Table) -> Array:
+        """The training group of each new row; -1 if it is unseen or missing."""
+        own = Table({name: table.variables[name] for name in self._columns}, table.index)
+        lost = own.missing().values()
+        known = np.flatnonzero(~np.any([np.zeros(len(own.index), dtype=bool), *lost], axis=0))
+        own = own.take(known)
+        parts = [
+            level_codes(levels, _labels(name, own))
+            for name, levels in zip(self._columns, self._levels, strict=True)
+        ]
+        codes = np.full(len(table.index), -1)
+        if len(parts) == 1:
+            codes[known] = parts[0]
+        else:
+            seen = pd.MultiIndex.from_arrays(list(self._combinations.T))
+            codes[known] = seen.get_indexer(pd.MultiIndex.from_arrays(parts))
+        return codes
+
+
+def _labels(name: str, table: Table) -> Factor:
+    variable = table.variables[name]
+    if isinstance(variable, Columns):
+        raise InputError(f"The grouping factor {name!r} must be one column, not a matrix.")
+    if holds_numbers(variable):
+        require_finite(variable.to_numpy(dtype=float), name, table.index)
+    return as_factor(variable, name)

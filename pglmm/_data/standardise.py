@@ -1,0 +1,96 @@
+"""Centring and scaling columns, and finding those that add nothing."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from pglmm._data.encode import Encoded
+from pglmm._types import Array, Matrix
+
+
+def moments(values: Matrix, weights: Array) -> tuple[Array, Array]:
+    """Each column's weighted mean and standard deviation, with divisor N."""
+    share = weights / weights.sum()
+    mean = values.T @ share
+    if not sparse.issparse(values):
+        return mean, np.sqrt(share @ (values - mean) ** 2)
+    column = np.repeat(np.arange(len(mean)), np.diff(values.indptr))
+    stored = share[values.indices]
+    squares = np.bincount(column, stored * (values.data - mean[column]) ** 2, len(mean))
+    zeros = 1 - np.bincount(column, stored, len(mean))
+    return mean, np.sqrt(squares + np.where(zeros > 1e-10, zeros, 0) * mean**2)
+
+
+@dataclass(frozen=True, eq=False)
+class Standardised:
+    values: Matrix  # the user's columns times `transform`
+    transform: sparse.csr_array  # (k, k): coefficients on the user's scale are this times ours
+
+
+def standardise(encoded: Encoded, weights: Array, centre: bool, scale: bool = True) -> Standardised:
+    """Unit mean square, about the mean if `centre`, which needs an intercept to absorb it.
+
+    A sparse column is scaled by its standard deviation but stays uncentred unless it is mostly
+    filled: with a free intercept the fit is the same.
+    """
+    values, k = encoded.values, len(encoded.names)
+    mean, sd = moments(values, weights)
+    spread = sd.copy() if centre else np.hypot(mean, sd)
+    shift = mean * centre
+    if encoded.intercept:
+        spread[0], shift[0] = 1.0, 0.0
+    if not scale:  # one divisor for all, which keeps the columns' ratios
+        spread[:] = np.sqrt(np.mean(spread**2))
+    if sparse.issparse(values):
+        shift *= np.diff(values.indptr) > values.shape[0] / 2
+    transform = sparse.diags_array(1 / spread, format="csr")
+    if shift.any():
+        first_row = (-shift / spread, (np.zeros(k, int), np.arange(k)))
+        transform = transform + sparse.csr_array(first_row, shape=(k, k))
+    if sparse.issparse(values):
+        return Standardised(sparse.csc_array(values @ transform), transform)
+    return Standardised((values - shift) / spread, transform)
+
+
+def orthonormalised(columns: Standardised, together: Array, weights: Array) -> Standardised:
+    """Make each set of columns orthonormal, so that its group penalty ignores their coding."""
+    blocks = []
+    for members in np.split(np.arange(len(together)), np.flatnonzero(np.diff(together)) + 1):
+        if len(members) == 1:
+            blocks.append(np.ones((1, 1)))
+            continue
+        part = columns.values[:, members]
+        part = part.toarray() if sparse.issparse(part) else part
+        values, vectors = np.linalg.eigh(np.cov(part.T, aweights=weights, ddof=0))
+        blocks.append((vectors / np.sqrt(np.where(values > 1e-10, values, 1.0))) @ vectors.T)
+    mixing = sparse.csr_array(sparse.block_diag(blocks))
+    values = columns.values @ mixing
+    values = sparse.csc_array(values) if sparse.issparse(values) else np.ascontiguousarray(values)
+    return Standardised(values, columns.transform @ mixing)
+
+
+def redundant(encoded: Encoded, weights: Array, centre: bool) -> tuple[list[int], dict[int, int]]:
+    """The constant columns, and for each copy of a column (in any units) the first of its kind.
+
+    Without `centre`, a column and a shifted copy of it are different columns.
+    """
+    values = encoded.values
+    mean, sd = moments(values, weights)
+    flat = sd <= 1e-11 * np.abs(mean)
+    constant = flat & (encoded.intercept | (mean == 0))
+    constant[: encoded.intercept] = False
+    shift, spread = (mean, sd) if centre else (0 * mean, np.hypot(mean, sd))
+    candidates = np.flatnonzero(~flat)
+    # Copies have the same projection on any vector, so sorting by one brings them together.
+    probes = np.random.default_rng(0).standard_normal((len(weights), 3))
+    probes *= np.sqrt(weights / weights.sum())[:, None]
+    projected = (values.T @ probes - np.outer(shift, probes.sum(axis=0)))[candidates]
+    projected *= np.sign(projected[:, :1]) / spread[candidates, None]
+    order = np.argsort(projected[:, 0], kind="stable")
+    same = np.abs(np.diff(projected[order], axis=0)).max(axis=1, initial=0) < 1e-9
+    copies = {}
+    if same.any():
+        for run in np.split(candidates[order], np.flatnonzero(~same) + 1):
+            copies |= {int(j): int(run.min()) for j in run if j != run.min()}
+    return np.flatnonzero(constant).tolist(), copies

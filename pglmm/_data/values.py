@@ -1,0 +1,142 @@
+"""Reading one column as numbers or as categories, and refusing what is neither."""
+
+import datetime
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pglmm._errors import InputError
+from pglmm._types import Array
+
+_NUMERIC_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
+_FEW_LEVELS = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """Codes into `levels`."""
+
+    codes: Array
+    levels: pd.Index
+
+
+def row_name(index: pd.Index, position: Any) -> str:
+    """The user's label of a row."""
+    return f"row {index[[int(position)]].tolist()[0]!r}"
+
+
+def _level_order(level: Any) -> tuple[int, Any, str]:
+    if isinstance(level, int | float):
+        return 0, level, ""
+    return 1, str(level).casefold(), str(level).swapcase()
+
+
+def as_factor(series: pd.Series, name: str) -> Factor:
+    """The levels that occur: a categorical's in its own order, others sorted as R sorts them."""
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        used = series.cat.remove_unused_categories()
+        return Factor(used.cat.codes.to_numpy().astype(np.intp), used.cat.categories)
+    try:
+        codes, levels = pd.factorize(series)
+    except TypeError:
+        raise InputError(
+            f"Column {name!r} holds lists or other values that are not labels."
+        ) from None
+    if levels.dtype == object or pd.api.types.is_string_dtype(levels.dtype):
+        labels = levels.tolist()
+        order = np.array(sorted(range(len(labels)), key=lambda i: _level_order(labels[i])), int)
+    else:
+        order = levels.argsort()
+    return Factor(np.argsort(order)[codes], levels[order])
+
+
+def level_codes(levels: pd.Index, factor: Factor) -> Array:
+    """Where each row's label stands in `levels`, or -1. The label 1, 1.0 and "1" are one."""
+
+    def key(label: Any) -> str:
+        if isinstance(label, float) and label.is_integer():
+            return str(int(label))
+        if isinstance(label, datetime.date | np.datetime64):
+            return str(pd.Timestamp(label)).removesuffix(" 00:00:00")
+        return str(label)
+
+    exact = {label: i for i, label in enumerate(levels.tolist())}
+    loose = {key(label): i for label, i in exact.items()}
+    found = [exact.get(label, loose.get(key(label), -1)) for label in factor.levels.tolist()]
+    return np.array(found, dtype=np.intp)[factor.codes]
+
+
+def holds_numbers(series: pd.Series) -> bool:
+    if series.dtype == object:
+        return pd.api.types.infer_dtype(series) in _NUMERIC_KINDS
+    dtype = series.dtype
+    return pd.api.types.is_numeric_dtype(dtype) and not pd.api.types.is_complex_dtype(dtype)
+
+
+def _parsed(labels: Any) -> Array:
+    """Each label as a number, or NaN."""
+    text = pd.Series([str(label) for label in labels], dtype=object)
+    return pd.to_numeric(text, errors="coerce").to_numpy(dtype=float)
+
+
+def as_numbers(series: pd.Series, name: str, index: pd.Index) -> Array:
+    """Floats, or a refusal that names the first cell that is not a number."""
+    if holds_numbers(series):
+        return series.to_numpy(dtype=float)
+    _refuse_dates(series, name)
+    stray = np.flatnonzero(np.isnan(_parsed(series)))
+    if len(stray):
+        raise InputError(
+            f"Column {name!r} must be numeric, but {row_name(index, stray[0])} holds "
+            f"{str(series.iloc[stray[0]])[:60]!r}. Correct it, or mark it as missing."
+        )
+    raise InputError(
+        f"Column {name!r} holds numbers stored as text or as categories. Convert it with "
+        f"pandas.to_numeric, or write factor({name}) if they are labels."
+    )
+
+
+def _refuse_dates(series: pd.Series, name: str) -> None:
+    kind = pd.api.types.infer_dtype(series)
+    if kind.startswith(("date", "time", "period", "complex")):
+        raise InputError(
+            f"Column {name!r} holds {kind} values. Convert it to a number, such as days since the "
+            f"start, write factor({name}), or leave it out."
+        )
+
+
+def as_covariate(series: pd.Series, name: str, index: pd.Index) -> Array | Factor:
+    """Numbers or categories, whichever the column holds."""
+    if holds_numbers(series):
+        return series.to_numpy(dtype=float)
+    _refuse_dates(series, name)
+    factor = as_factor(series, name)
+    n, count = len(series), len(factor.levels)
+    if not isinstance(series.dtype, pd.CategoricalDtype):
+        numbers = _parsed(factor.levels)
+        is_number = ~np.isnan(numbers)
+        stray = n - int(is_number[factor.codes].sum())
+        measured = is_number.sum() > _FEW_LEVELS or (numbers[is_number] % 1 != 0).any()
+        few_strays = 0 < stray <= max(0.02 * n, 1) and is_number.sum() > 1
+        if few_strays or (measured and stray < n / 2):
+            return as_numbers(series, name, index)
+    if count > max(n / 2, _FEW_LEVELS):
+        raise InputError(
+            f"Column {name!r} has {count} different labels in {n} rows, so it is likely an "
+            f"identifier. Leave it out, as in '. - {name}', or make it a grouping factor."
+        )
+    return factor
+
+
+def require_finite(values: Array, name: str, index: pd.Index) -> Array:
+    bad = ~np.isfinite(values) | (np.abs(values) > 1e100)
+    if bad.any():
+        where = tuple(np.argwhere(bad)[0])
+        size = "not finite" if not np.isfinite(values[where]) else "too large"
+        raise InputError(
+            f"{name!r} is {size} ({values[where]}) in {row_name(index, where[0])}, and in "
+            f"{int(bad.sum())} in all. Remove or correct the infinite or undefined values."
+        )
+    return values

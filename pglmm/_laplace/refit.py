@@ -1,0 +1,21 @@
+"""The parameters of a selected model, for fitting it without a penalty."""
+
+import numpy as np
+
+from pglmm._model.problem import Problem
+from pglmm._solvers.rank import dependent
+from pglmm._types import Array
+
+
+def selected_parameters(problem: Problem, theta: Array, estimated: Array) -> tuple[Array, Array]:
+    """A start, and what is free: the non-zeros of theta and what was never penalised.
+
+    A penalised fit can keep columns that depend on each other. The later ones are left out.
+    """
+    kept = (theta != 0) | estimated
+    free = problem.free(problem.alive(kept.astype(float)))
+    free[: problem.p] = kept[: problem.p]
+    columns = np.flatnonzero(kept[: problem.p])
+    columns = columns[np.argsort(~estimated[columns], kind="stable")]
+    free[columns[dependent(problem.X[:, columns], problem.weights)]] = False
+    return theta * free, free

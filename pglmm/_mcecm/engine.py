@@ -1,0 +1,122 @@
+"""The EM loop."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pglmm._laplace.boundary import revived, snapped
+from pglmm._laplace.engine import LaplaceEngine, restarted
+from pglmm._laplace.objective import LaplacePoint
+from pglmm._mcecm.came import came
+from pglmm._mcecm.e_step import EStep
+from pglmm._mcecm.m_step import m_step
+from pglmm._mcecm.samplers.base import CHAINS, Sampler
+from pglmm._mcecm.whitening import Whitened
+from pglmm._model.engine import Model
+from pglmm._model.penalties import Penalty
+from pglmm._model.problem import Problem
+from pglmm._options import OptimControl
+from pglmm._solvers.newton import Stopping
+from pglmm._types import Array
+
+# A row of Gamma with less total signal than this is within Monte Carlo noise of zero.
+_NOISE_SIGNAL = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class Draws:
+    """Posterior draws of alpha, for the columns of Gamma that are not zero."""
+
+    columns: Array  # (r,)
+    effects: Array  # (K, r, M), one chain after the other
+    statistics: dict[str, Array]  # each (CHAINS, M / CHAINS)
+
+
+class McecmEngine:
+    """Fits models one after another, keeping its draws for as long as they serve."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        sampler: Sampler,
+        options: OptimControl,
+        rng: np.random.Generator,
+        points: int,
+    ) -> None:
+        self.problem, self.sampler, self.options, self.rng = problem, sampler, options, rng
+        most = options.nmc_max or max(1000, options.nmc_start or 0)
+        self.e_step = EStep(problem, sampler, options.nmc_start or min(200, most), most, rng)
+        self.laplace = LaplaceEngine(problem)
+        self.points = options.m or points
+        # Every model's log-likelihood uses the same points, so that their differences are precise.
+        self._came_seed = int(rng.integers(2**63))
+
+    def _point(self, theta: Array) -> LaplacePoint:
+        point = self.laplace.point(theta)
+        if np.isfinite(point.value):
+            self.laplace.last = point
+        return point
+
+    def fit(self, penalty: Penalty, start: Array, free: Array) -> Model:
+        theta, converged, iterations = self.iterate(penalty, start, free)
+        log_lik = self.log_likelihood(theta)
+        canonical = self.problem.with_gammas(theta, self.problem.gammas(theta))
+        return Model(canonical, log_lik, converged and bool(np.isfinite(log_lik)), iterations)
+
+    def iterate(self, penalty: Penalty, start: Array, free: Array) -> tuple[Array, bool, int]:
+        """EM from `start`: the estimates, whether they converged, and the iterations."""
+        options, limit = self.options, self.options.maxit_em or 50
+        history, passes, may_revive = [restarted(self.problem, start)], 0, True
+        for iteration in range(1, limit + 1):
+            point = self._point(history[-1])
+            if not np.isfinite(point.value):
+                return history[max(len(history) - 2, 0)], False, iteration
+            theta, at_rest = self._step(point, penalty, free)
+            earlier = history[max(len(history) - options.t, 0)]
+            distance = np.linalg.norm(theta - earlier) / max(np.count_nonzero(earlier), 1)
+            passes = passes + 1 if len(history) >= options.t and distance < options.conv_em else 0
+            history.append(theta)
+            if at_rest or passes >= options.mcc:
+                lifted = may_revive and revived(self._point(theta), free & ~penalty.penalised)
+                if not isinstance(lifted, np.ndarray):
+                    return theta, True, iteration
+                history, passes, may_revive = [lifted], 0, False
+        return history[-1], False, limit
+
+    def _step(self, point: LaplacePoint, penalty: Penalty, free: Array) -> tuple[Array, bool]:
+        """One E-step and M-step: the new theta, and whether another step would change nothing."""
+        problem, options = self.problem, self.options
+        if problem.likelihood.is_normal or point.mode.loadings.size == 0:
+            # Q is then the marginal likelihood itself, in closed form.
+            model = self.laplace.fit(penalty, point.theta, free)
+            exact = problem.likelihood.is_normal or not problem.alive(model.theta)[0].any()
+            return model.theta, exact and model.converged
+        stopping = Stopping(1e-6, options.conv_cd, options.maxit_cd)
+        expectation = self.e_step(point.theta, point.mode)
+        solution = m_step(problem, point.theta, expectation, penalty, free, stopping)
+        theta = solution.point.theta
+        tidy = snapped(problem, theta, point.mode.weights, _NOISE_SIGNAL)
+        if not np.array_equal(tidy == 0, theta == 0):
+            return tidy, False
+        return theta, solution.converged and solution.iterations == 0
+
+    def log_likelihood(self, theta: Array) -> float:
+        """CAME, or the closed form where there is one."""
+        point = self._point(theta)
+        exact = self.problem.likelihood.is_normal or not np.isfinite(point.value)
+        if exact or point.mode.loadings.size == 0:
+            return -point.value
+        expectation = self.e_step(theta, point.mode)
+        whitened = Whitened.at_mode(self.problem, theta, point.mode)
+        rng = np.random.default_rng(self._came_seed)
+        return came(whitened, expectation.u, expectation.weights, self.points, rng)
+
+    def draw(self, theta: Array, size: int) -> Draws:
+        """Fresh draws from the posterior at theta."""
+        mode, length = self._point(theta).mode, -(-size // CHAINS)
+        if mode.loadings.size == 0:
+            shape = (self.problem.terms[0].groups.count, 0, CHAINS * length)
+            return Draws(np.zeros(0, dtype=int), np.zeros(shape), {})
+        target = Whitened.at_mode(self.problem, theta, mode)
+        chains = self.sampler.draw(target, length, self.rng)
+        return Draws(target.part.columns, target.effects(chains.u), chains.statistics)

@@ -1,0 +1,160 @@
+"""A versioned file of plain values and arrays: a ZIP of one JSON document and NumPy files."""
+
+import io
+import json
+import math
+import os
+import secrets
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pglmm._data import limits
+from pglmm._errors import InputError
+from pglmm._types import Array
+from pglmm._version import __version__
+
+_DOCUMENT = "pglmm.json"
+_DOCUMENT_BYTES = 2**28
+_ARRAY = "$array"
+# What a damaged file can raise while it is unpacked and interpreted.
+_DAMAGE = (
+    *(zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError, OSError),
+    *(ValueError, LookupError, TypeError, AttributeError, ArithmeticError, AssertionError),
+    *(SyntaxError, MemoryError),
+)
+
+
+def as_path(path: Any, argument: str = "path") -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"{argument} must be a file's path, not {type(path).__name__}.")
+    return Path(path).expanduser()
+
+
+def require_writable(path: Path) -> None:
+    if path.is_dir():
+        raise InputError(f"{str(path)!r} is a folder. Give the name of a file.")
+    if not path.parent.is_dir():
+        raise InputError(f"The folder {str(path.parent)!r} does not exist.")
+
+
+@contextmanager
+def atomic_file(path: Path) -> Iterator[io.BufferedWriter]:
+    """A file that takes the place of `path` only once it is whole."""
+    require_writable(path)
+    path = path.resolve()
+    partial = path.with_name(f".{path.name[:100]}.{secrets.token_hex(4)}.part")
+    try:
+        with open(partial, "xb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(partial, path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write_archive(path: Path, kind: str, version: int, content: dict[str, Any]) -> None:
+    """Write nested dicts, lists, plain values and arrays."""
+    arrays: list[Array] = []
+
+    def set_aside(value: Any) -> Any:
+        if isinstance(value, np.generic):
+            return value.item()
+        if not isinstance(value, np.ndarray) or value.dtype.kind not in "biuf":
+            raise TypeError(f"cannot save a {type(value).__name__}")
+        arrays.append(value)
+        return {_ARRAY: len(arrays) - 1}
+
+    header = {"kind": kind, "format_version": version, "pglmm_version": __version__}
+    document = json.dumps(header | content, default=set_aside).encode()
+    if sum(a.nbytes + 128 for a in arrays) + len(document) > limits.SAVED_BYTES or (
+        len(document) > _DOCUMENT_BYTES
+    ):
+        raise InputError(f"This is too large to save: the limit is {limits.SAVED_BYTES >> 30} GB.")
+    with atomic_file(path) as file, zipfile.ZipFile(file, "w") as archive:
+        archive.writestr(zipfile.ZipInfo(_DOCUMENT), document, zipfile.ZIP_DEFLATED)
+        for i, array in enumerate(arrays):
+            buffer = io.BytesIO()
+            np.save(buffer, np.asarray(array, order="C"), allow_pickle=False)
+            archive.writestr(
+                zipfile.ZipInfo(f"{i}.npy"), buffer.getbuffer(), zipfile.ZIP_DEFLATED, 1
+            )
+
+
+@contextmanager
+def read_archive(path: Path, kind: str, version: int) -> Iterator[dict[str, Any]]:
+    """The content. An error while the caller interprets it is reported as damage to the file."""
+    name = repr(str(path))
+    if not path.is_file():
+        raise InputError(f"There is no file {name}.")
+    with open(path, "rb") as file:
+        try:
+            yield _unpack(file, name, kind, version)
+        except _Refusal:
+            raise
+        except _DAMAGE as error:
+            raise InputError(
+                f"{name} is not a whole pglmm {kind} file: it is truncated, damaged or of another "
+                f"kind ({type(error).__name__}: {str(error)[:200]})."
+            ) from None
+
+
+class _Refusal(InputError):
+    """A verdict on a file that is not damage."""
+
+
+def _unpack(file: io.BufferedReader, name: str, kind: str, version: int) -> dict[str, Any]:
+    with zipfile.ZipFile(file) as archive:
+        if _DOCUMENT not in archive.namelist():
+            raise _Refusal(f"{name} is not a pglmm file.")
+        size = sum(member.file_size for member in archive.infolist())
+        if size > limits.SAVED_BYTES or archive.getinfo(_DOCUMENT).file_size > _DOCUMENT_BYTES:
+            raise _Refusal(f"{name} unpacks to more than the limit for a saved file.")
+        if any(m.compress_type not in (0, zipfile.ZIP_DEFLATED) for m in archive.infolist()):
+            raise ValueError("an unknown compression")
+        text = _member(archive, _DOCUMENT)
+        header = json.loads(text)
+        if header["kind"] != kind:
+            raise _Refusal(f"{name} is a pglmm {header['kind']} file, and not a {kind} file.")
+        if header["format_version"] > version:
+            raise _Refusal(
+                f"{name} has format version {header['format_version']}, from a newer pglmm; this "
+                f"one reads up to version {version}. Upgrade pglmm."
+            )
+        seen: set[int] = set()
+
+        def fetch(value: dict[str, Any]) -> Any:
+            if _ARRAY not in value:
+                return value
+            if value[_ARRAY] in seen:
+                raise ValueError("an array is used twice")
+            seen.add(value[_ARRAY])
+            return _array(_member(archive, f"{value[_ARRAY]}.npy"))
+
+        return dict(json.loads(text, object_hook=fetch))
+
+
+def _member(archive: zipfile.ZipFile, name: str) -> bytes:
+    """No more than the declared size is ever unpacked."""
+    with archive.open(name) as member:
+        return member.read(archive.getinfo(name).file_size + 1)
+
+
+def _array(raw: bytes) -> Array:
+    """Read a NumPy file, trusting its header only as far as its length bears it out."""
+    buffer = io.BytesIO(raw)
+    np.lib.format.read_magic(buffer)
+    shape, by_column, dtype = np.lib.format.read_array_header_1_0(buffer)
+    if (
+        by_column
+        or dtype.kind not in "biuf"
+        or math.prod(shape) * dtype.itemsize != len(raw) - buffer.tell()
+    ):
+        raise ValueError("an array does not match its header")
+    return np.frombuffer(raw, dtype, offset=buffer.tell()).reshape(shape).copy()

@@ -1,0 +1,40 @@
+"""What an engine found, on the standardised scale, in a form that can be saved."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from pglmm._mcecm.engine import Draws
+from pglmm._model.problem import Problem
+from pglmm._selection.criteria import Size
+from pglmm._selection.path import Path
+from pglmm._solvers.modes import Mode
+from pglmm._types import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    theta: Array
+    modes: list[Array]  # each term's Gamma alpha at the conditional mode, (groups, q)
+    log_lik: float
+    converged: bool
+    estimated: Array  # which of theta was free and unpenalised
+    size: Size
+    engine: str  # "mcecm" or "laplace"
+    method: str  # the engine in words
+    path: Path
+    penalty: str | None = None  # in words; it chose the model, or it also shrank the estimates
+    is_shrunk: bool = False
+    draws: Draws | None = None
+    warnings: tuple[str, ...] = ()
+    settings: dict[str, Any] = field(default_factory=dict)  # what `refit` needs
+
+
+def group_effects(problem: Problem, theta: Array, mode: Mode) -> list[Array]:
+    """Each term's Gamma alpha at the mode."""
+    gammas = problem.gammas(theta)
+    effects = [np.zeros((term.groups.count, term.Z.shape[1])) for term in problem.terms]
+    for part in mode.loadings.parts:
+        effects[part.term] = part.of(mode.u) @ gammas[part.term][:, part.columns].T
+    return effects

@@ -1,0 +1,451 @@
+"""The result of every fitting function."""
+
+import os
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from pglmm import _checks as check
+from pglmm._data.design import Design, Rows
+from pglmm._data.table import Columns, as_frame
+from pglmm._errors import InputError, listing, suggestion
+from pglmm._options import known_keywords
+from pglmm._results import tables
+from pglmm._results.estimate import Estimate
+from pglmm._results.inference import fixed_covariance
+from pglmm._results.predict import Predictor
+from pglmm._results.scale import UserScale
+from pglmm._results.summary import Summary, summarise
+from pglmm._selection.criteria import criteria
+from pglmm._threads import numerical_work
+from pglmm._types import Array, Seed
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Selected(NamedTuple):
+    """The names of what a model keeps, without intercepts."""
+
+    fixed: list[str]
+    random: list[str]
+
+
+class Path(NamedTuple):
+    """The estimates of every model in `Fit.results_all`, a row each."""
+
+    fixef: pd.DataFrame
+    variances: pd.DataFrame
+
+
+class Fit:
+    """A fitted model. The fitting functions and `load` make these; do not call the class.
+
+    Values are on the scale of the data. `factor` can be left out where there is only one.
+
+    Examples
+    --------
+    >>> import pglmm
+    >>> data = pglmm.sim_data(n=400, ptot=3, pnonzero=1, nstudies=10, family="gaussian", seed=1)
+    >>> fit = pglmm.glmm("y ~ x1 + (x1 | group)", data, family="gaussian")
+    >>> fit.fixef().index.tolist(), fit.ranef().shape
+    (['Intercept', 'x1'], (10, 2))
+    """
+
+    __module__ = "pglmm"
+
+    def __init__(self, design: Design, estimate: Estimate) -> None:
+        self._design, self._estimate = design, estimate
+        self._scale, self._predictor = UserScale(design), Predictor(design, estimate)
+
+    def __repr__(self) -> str:
+        return str(summarise(self, brief=True))
+
+    # Estimates
+
+    def fixef(self, standardized: bool = False) -> pd.Series:
+        """The fixed effects, with exact zeros for those that the penalty dropped.
+
+        With `standardized`, for covariates of mean zero and variance one.
+        """
+        convert = self._scale.standardized_beta if standardized else self._scale.beta
+        beta = convert(self._estimate.theta)[self._scale.shown]
+        return pd.Series(beta, self._fixed_names, name="fixef")
+
+    def sigma(self, factor: str | None = None, standardized: bool = False) -> pd.DataFrame:
+        """The covariance of the random effects; with `standardized`, on the scale of the fit."""
+        i = self._term(factor)
+        gamma = self._scale.gamma(self._estimate.theta, i, standardized)
+        names = list(self._design.random[i].effects.names)
+        return pd.DataFrame(gamma @ gamma.T, index=names, columns=names)
+
+    def variances(self) -> pd.Series:
+        """Every random effect's variance, indexed by (factor or block, term)."""
+        values = self._scale.variances(self._estimate.theta)
+        return pd.Series(values, tables.variance_index(self._design), name="variance")
+
+    def ranef(self, factor: str | None = None) -> pd.DataFrame:
+        """The conditional modes of the random effects, levels by terms."""
+        i = self._term(factor)
+        own, values = self._design.random[i], self._scale.effects(self._estimate.modes[i], i)
+        return pd.DataFrame(values, index=own.levels.copy(), columns=list(own.effects.names))
+
+    def coef(self, factor: str | None = None) -> pd.DataFrame:
+        """Each level's coefficients: the fixed effects plus its random effects."""
+        random, fixed = self.ranef(factor), self.fixef()
+        names = fixed.index.union(random.columns, sort=False)
+        return random.reindex(columns=names, fill_value=0.0) + fixed.reindex(names, fill_value=0.0)
+
+    def dispersion(self) -> float:
+        """The residual variance (Gaussian), the size (negative binomial), or else 1."""
+        return self._scale.dispersion(self._estimate.theta)
+
+    def selected(self) -> Selected:
+        """The names of the fixed effects and the random slopes (or blocks) that are not zero."""
+        return Selected(*tables.selected_names(self._design, self._estimate.theta))
+
+    def screened(self) -> list[str] | None:
+        """The random slopes that passed pre-screening, or None if there was none."""
+        passed = self._estimate.path.screened
+        if passed is None:
+            return None
+        names = [
+            own.effects.names[j]
+            for own, rows in zip(self._design.random, passed, strict=True)
+            for j in np.flatnonzero(np.array(rows) & ~own.effects.is_intercept)
+        ]
+        return list(dict.fromkeys(names))
+
+    # The likelihood and the search
+
+    @property
+    def converged(self) -> bool:
+        """Whether the reported model met its convergence criterion."""
+        return self._estimate.converged
+
+    @property
+    def results_all(self) -> pd.DataFrame:
+        """A row for each model on the path: its penalties, size, criteria and convergence."""
+        return tables.results_table(self._design, self._estimate)
+
+    def path(self) -> Path:
+        """The fixed effects and the variances of each model in `results_all`."""
+        thetas, scale = [step.model.theta for step in self._estimate.path.steps], self._scale
+        fixef = np.array([scale.beta(theta)[scale.shown] for theta in thetas])
+        variances = np.array([scale.variances(theta) for theta in thetas])
+        return Path(
+            pd.DataFrame(fixef, columns=self._fixed_names).rename_axis("model"),
+            pd.DataFrame(variances, columns=tables.variance_index(self._design)).rename_axis(
+                "model"
+            ),
+        )
+
+    def log_lik(self) -> float:
+        """The marginal log-likelihood, with all its constants."""
+        return float(self._estimate.log_lik)
+
+    def aic(self) -> float:
+        """Akaike's criterion."""
+        return self._criteria()["AIC"]
+
+    def bic(self) -> pd.Series:
+        """BIC, BICh and BICNgrp, and BICq where the search computed it."""
+        return pd.Series(self._criteria(), name="criterion").drop("AIC")
+
+    def _criteria(self) -> dict[str, float]:
+        estimate = self._estimate
+        q_deviance = estimate.path.best.q_deviance if estimate.is_shrunk else None
+        return criteria(
+            self._design.problem, self.log_lik(), estimate.size, self.nobs(), q_deviance
+        )
+
+    # Inference
+
+    def refit(self, *, seed: Seed = None, progress: bool | None = None) -> "Fit":
+        """The selected model, fitted again without a penalty.
+
+        By default the seed follows from that of this fit. The standard errors of the result take
+        no account of the selection.
+        """
+        from pglmm._api.single import refit
+
+        return refit(self._design, self._estimate, seed, progress)
+
+    def vcov(self) -> pd.DataFrame:
+        """The covariance of the estimated fixed effects of an unpenalised fit."""
+        kept, covariance = self._covariance
+        names = pd.Index(self._design.fixed.names)[kept]
+        return pd.DataFrame(covariance.copy(), index=names, columns=names)
+
+    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        """Wald intervals for the fixed effects of an unpenalised fit: `lower` and `upper`."""
+        z = special.ndtri((1 + check.number("level", level, 0, 1)) / 2)
+        covariance = self.vcov()
+        centre, reach = self.fixef()[covariance.index], z * np.sqrt(np.diag(covariance))
+        return pd.DataFrame({"lower": centre - reach, "upper": centre + reach})
+
+    @cached_property
+    def _covariance(self) -> tuple[Array, Array]:
+        """The reported fixed effects that were estimated, and their covariance."""
+        if self._estimate.is_shrunk:
+            raise InputError(
+                "A penalised fit has no valid standard errors. Call refit() for the selected "
+                "model without its penalty."
+            )
+        design, p = self._design, len(self._design.fixed.names)
+        with numerical_work():
+            index, ours = fixed_covariance(design.problem, self._estimate)
+        kept = index[(index >= self._scale.shown.start) & (index < p)]
+        transform = design.fixed.transform[kept][:, index[index < p]]
+        ours = ours[np.ix_(index < p, index < p)] * design.y_scale**2
+        return kept, transform @ (transform @ ours).T
+
+    # Prediction
+
+    @known_keywords
+    def predict(
+        self,
+        newdata: Any = None,
+        type: str = "link",
+        fixed_only: bool = True,
+        *,
+        marginal: bool = False,
+        offset: Any = None,
+        blocks: Any = None,
+    ) -> pd.Series:
+        """Predict for new rows, or for those of the fit.
+
+        Parameters
+        ----------
+        newdata : DataFrame or mapping, optional
+            A row with a missing covariate gets NaN. After `vc_fit` or `vc_select`, the new `X`.
+        type : {"link", "response"}
+            For survival, the log of the relative hazard, or the relative hazard.
+        fixed_only : bool
+            If False, add the random effects of groups that the fit has seen.
+        marginal : bool
+            With ``type="response"``, average the mean over the random effects that are not added.
+            Otherwise they are set to zero, which describes a typical group, not the population.
+        offset : array, optional
+            For the new rows, if the fit's offset was an array.
+        blocks : mapping, optional
+            The new rows of each block, after `vc_fit` or `vc_select`.
+        """
+        type = check.choice("type", type, ("link", "response"))
+        rows = self._rows(newdata, offset, blocks, fixed_only, check.flag("marginal", marginal))
+        eta = self._predictor.linear(rows, fixed_only)
+        if type == "response" and marginal:
+            variance = self._predictor.unknown_variances(rows, fixed_only).sum(axis=0)
+            eta = self._predictor.averaged_mean(eta, variance)
+        elif type == "response":
+            eta = self._design.problem.likelihood.mean(eta)
+        return pd.Series(_spread(rows, eta), rows.index, name=type)
+
+    def fitted(self, fixed_only: bool = True) -> pd.Series:
+        """The linear predictor of the rows of the fit, as in glmmPen."""
+        return self.predict(fixed_only=fixed_only)
+
+    @known_keywords
+    def predict_interval(
+        self,
+        newdata: Any = None,
+        type: str = "observation",
+        level: float = 0.95,
+        *,
+        weights: Any = 1.0,
+        offset: Any = None,
+        blocks: Any = None,
+        seed: Seed = 0,
+    ) -> pd.DataFrame:
+        """Prediction intervals for rows of a new group: `lower` and `upper`.
+
+        Parameters
+        ----------
+        newdata, offset, blocks
+            As in `predict`.
+        type : {"observation", "response", "link"}
+            For a new outcome, for the new group's mean, or for its linear predictor.
+        level : float
+        weights : float or array
+            A new outcome's binomial trials (its bounds are proportions) or Gaussian weight.
+        seed : int, numpy.random.Generator or None
+            Bounds for a discrete outcome are simulated.
+
+        Notes
+        -----
+        The error of the fixed effects is included only for an unpenalised fit.
+        """
+        type = check.choice("type", type, ("observation", "response", "link"))
+        if type == "observation" and self._design.intervals is not None:
+            raise InputError("For survival, use type='link' or 'response', or predict_survival.")
+        rows = self._rows(newdata, offset, blocks, True, True)
+        sizes = np.array([check.number("weights", w, 0) for w in np.ravel(weights).tolist()])
+        if len(sizes) not in (1, len(rows.index)):
+            raise InputError(f"weights has {len(sizes)} values for {len(rows.index)} rows.")
+        bounds = self._predictor.interval(
+            rows,
+            type,
+            check.number("level", level, 0, 1),
+            None if self._estimate.is_shrunk else self._covariance,
+            np.broadcast_to(sizes, len(rows.index))[rows.complete],
+            check.generator(seed),
+        )
+        return pd.DataFrame(_spread(rows, bounds.T), rows.index, ["lower", "upper"])
+
+    def residuals(self, type: str = "deviance") -> pd.Series:
+        """Residuals given the random effects: "deviance", "pearson", "response" or "working"."""
+        type = check.choice("type", type, ("deviance", "pearson", "response", "working"))
+        return pd.Series(self._predictor.residuals(type), self._design.rows.index, name=type)
+
+    def _rows(self, newdata: Any, offset: Any, blocks: Any, fixed_only: bool, slopes: bool) -> Rows:
+        source, groups = self._design.source, not check.flag("fixed_only", fixed_only)
+        if blocks is not None:
+            if not source.is_blocks:
+                raise InputError("blocks is only for a fit by vc_fit or vc_select.")
+            newdata = {"X": newdata, "blocks": blocks}
+        if newdata is None and offset is not None:
+            raise InputError("offset is for new rows, so pass newdata too.")
+        if newdata is None:
+            return self._design.rows
+        return source.rows(newdata, offset, slopes or groups, groups)
+
+    # Survival
+
+    def hazard_ratios(self, level: float = 0.95) -> pd.DataFrame:
+        """A survival model's `hazard_ratio` per unit; if unpenalised, `lower` and `upper` too."""
+        self._require_survival()
+        table = self.fixef().to_frame("hazard_ratio")
+        with np.errstate(over="ignore"):
+            return np.exp(table if self._estimate.is_shrunk else table.join(self.conf_int(level)))
+
+    def baseline_hazard(self) -> pd.Series:
+        """A survival model's hazard in each interval, with all covariates and effects at zero."""
+        index = pd.IntervalIndex.from_breaks(self._require_survival(), name="time")
+        with np.errstate(over="ignore"):
+            hazard = np.exp(self._scale.log_baseline(self._estimate.theta))
+        return pd.Series(hazard, index, name="hazard")
+
+    @known_keywords
+    def predict_survival(
+        self,
+        newdata: Any = None,
+        times: Any = None,
+        fixed_only: bool = True,
+        *,
+        marginal: bool = False,
+        offset: Any = None,
+    ) -> pd.DataFrame:
+        """Survival curves, rows by times. The other arguments are those of `predict`.
+
+        By default `times` are zero, the cut points and the last time observed. Beyond that, the
+        last interval's hazard goes on.
+        """
+        edges, observed = self._require_survival(), self._design.response.times
+        if times is None:
+            times = np.union1d(edges[:-1], np.max(np.asarray(observed)))
+        times = [
+            check.number("Each of times", t, 0, closed="low") for t in np.ravel(times).tolist()
+        ]
+        rows = self._rows(newdata, offset, None, fixed_only, check.flag("marginal", marginal))
+        variance = self._predictor.unknown_variances(rows, fixed_only).sum(axis=0) * marginal
+        eta = self._predictor.linear(rows, fixed_only)
+        curves = self._predictor.survival(eta, variance, np.array(times))
+        return pd.DataFrame(_spread(rows, curves), rows.index, pd.Index(times, name="time"))
+
+    def _require_survival(self) -> Array:
+        if self._design.intervals is None:
+            raise InputError("This is only for a survival model, from phmm or phmm_pen.")
+        return self._design.intervals.edges
+
+    # The model and its data
+
+    def nobs(self) -> int:
+        """The number of rows used."""
+        return tables.count_rows(self._design)
+
+    def ngrps(self, factor: str | None = None) -> int:
+        """The number of groups, or of a block's columns."""
+        return len(self._design.random[self._term(factor)].levels)
+
+    def formula(self) -> str:
+        """The formula, as it was given."""
+        return self._design.source.text
+
+    def model_frame(self) -> pd.DataFrame:
+        """The rows and columns of the data that the model used."""
+        return self._design.source.table.frame()
+
+    def model_matrix(self) -> pd.DataFrame:
+        """The fixed effects' model matrix, on the scale of the data."""
+        rows = self._design.rows
+        columns = Columns(rows.X[:, self._scale.shown], tuple(self._fixed_names))
+        return as_frame(columns, rows.index)
+
+    @property
+    def _fixed_names(self) -> list[str]:
+        return list(self._design.fixed.names[self._scale.shown])
+
+    def _term(self, factor: str | None) -> int:
+        names = [own.name for own in self._design.random]
+        if factor is None and len(names) == 1:
+            return 0
+        if factor is None:
+            raise InputError(f"Say which factor: this model has {listing(names)}.")
+        if str(factor) in names:
+            return names.index(str(factor))
+        for i, name in enumerate(names):
+            if sorted(name.split(":")) == sorted(str(factor).split(":")):
+                return i
+        raise InputError(f"The model has no factor {factor!r}." + suggestion(factor, names))
+
+    # Output
+
+    def summary(self) -> Summary:
+        """A report that prints as text, and shows as HTML in a notebook."""
+        return summarise(self, brief=False)
+
+    def plot(self, type: str | None = None, fixed_only: bool = False) -> "Figure":
+        """Residuals against fitted values. `type` is Pearson if Gaussian, or else deviance."""
+        from pglmm._plots.residuals import plot_residuals
+
+        return plot_residuals(self, type, fixed_only)
+
+    def plot_path(self) -> "Figure":
+        """The coefficients, variances and criterion along the path, with the chosen model."""
+        from pglmm._plots.path import plot_path
+
+        return plot_path(self)
+
+    def plot_ranef(self, factor: str | None = None, level: float = 0.95) -> "Figure":
+        """A caterpillar plot of the random effects, with intervals given the estimates."""
+        from pglmm._plots.ranef import plot_ranef
+
+        return plot_ranef(self, factor, level)
+
+    def to_arviz(self) -> Any:
+        """The final draws for ArviZ: an InferenceData under 0.x, and a DataTree under 1.x."""
+        from pglmm._plots.arviz_adapter import to_arviz
+
+        return to_arviz(self)
+
+    def diagnostics(self) -> pd.DataFrame:
+        """R-hat, effective sample sizes and Monte Carlo errors of the final draws, from ArviZ."""
+        from pglmm._plots.arviz_adapter import diagnostics
+
+        return diagnostics(self)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write this fit, with its data, to one file that `pglmm.load` reads."""
+        from pglmm._results.saving import save
+
+        save(self, path)
+
+
+def _spread(rows: Rows, values: Array) -> Array:
+    """Values for the complete rows, with NaN for the others."""
+    full = np.full((len(rows.index), *values.shape[1:]), np.nan)
+    full[rows.complete] = values
+    return full

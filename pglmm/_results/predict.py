@@ -1,0 +1,152 @@
+"""Predictions, residuals and survival curves, from encoded rows."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from pglmm._data.design import Design, Rows
+from pglmm._data.encode import dense
+from pglmm._model.likelihoods import Likelihood
+from pglmm._results.estimate import Estimate
+from pglmm._results.scale import UserScale
+from pglmm._types import Array
+
+_GRID = np.linspace(-8, 8, 401)  # the trapezoid rule converges faster here than Gauss-Hermite
+_SIMULATIONS = 10_000
+
+
+@dataclass(frozen=True, eq=False)
+class Predictor:
+    design: Design
+    estimate: Estimate
+
+    @property
+    def scale(self) -> UserScale:
+        return UserScale(self.design)
+
+    @property
+    def likelihood(self) -> Likelihood:
+        return self.design.problem.likelihood
+
+    def linear(self, rows: Rows, fixed_only: bool) -> Array:
+        """The linear predictor; for survival, the log hazard relative to the baseline."""
+        beta = self.scale.beta(self.estimate.theta)
+        beta[: self.scale.shown.start] = 0
+        eta = rows.offset + rows.X @ beta
+        for i, (Z, codes) in enumerate([] if fixed_only else rows.random):
+            effects = self.scale.effects(self.estimate.modes[i], i)
+            if self.design.source.is_blocks:
+                eta += Z @ effects[:, 0]
+            else:
+                eta += (Z * effects[codes]).sum(axis=1) * (codes >= 0)
+        return eta
+
+    def unknown_variances(self, rows: Rows, fixed_only: bool) -> Array:
+        """(terms, rows): the variance of the random effects that `linear` leaves out."""
+        variances = np.zeros((len(rows.random), len(rows.offset)))
+        for i, (Z, codes) in enumerate(rows.random):
+            gamma = self.scale.gamma(self.estimate.theta, i)
+            if self.design.source.is_blocks:
+                variances[i] = (Z * Z).sum(axis=1) * gamma[0, 0] ** 2 * fixed_only
+            else:
+                variances[i] = ((Z @ gamma) ** 2).sum(axis=1) * (fixed_only | (codes < 0))
+        return variances
+
+    def averaged_mean(self, eta: Array, variance: Array) -> Array:
+        """E[mean(eta + e)] with e ~ N(0, variance)."""
+        if self.likelihood.link == "identity":
+            return eta
+        if self.likelihood.link == "log":
+            return self.likelihood.mean(eta + variance / 2)
+        return _normal_average(self.likelihood.mean, eta, variance)
+
+    def survival(self, eta: Array, variance: Array, times: Array) -> Array:
+        """(rows, times): the chance of no event yet, averaged over a normal log frailty."""
+        log_cumulative = self._log_cumulative_hazard(times)
+        relative = eta[:, None] + log_cumulative
+
+        def curve(log_hazard: Array) -> Array:
+            return np.exp(-np.exp(np.minimum(log_hazard, 50)))
+
+        return (
+            _normal_average(curve, relative, variance[:, None])
+            if variance.any()
+            else curve(relative)
+        )
+
+    def _log_cumulative_hazard(self, times: Array) -> Array:
+        assert self.design.intervals is not None
+        exposure = self.design.intervals.exposure(times)
+        with np.errstate(divide="ignore"):
+            log_parts = np.log(exposure) + self.scale.log_baseline(self.estimate.theta)
+            return np.logaddexp.reduce(log_parts, axis=1)
+
+    def residuals(self, kind: str) -> Array:
+        """Given the random effects. For survival, those of the event count against its hazard."""
+        response, likelihood = self.design.response, self.likelihood
+        eta = self.linear(self.design.rows, fixed_only=False)
+        if response.times is not None:
+            eta = np.maximum(eta + self._log_cumulative_hazard(response.times), -700)
+        dispersion = self.scale.dispersion(self.estimate.theta)
+        mean = likelihood.mean(eta)
+        raw = response.y - mean
+        if kind == "response":
+            return raw
+        if kind == "working":
+            return raw / np.maximum(likelihood.mean_slope(eta), 1e-300)
+        if kind == "pearson":
+            variance = np.maximum(likelihood.variance(mean, dispersion), 1e-300)
+            return raw * np.sqrt(response.weights / variance)
+        deviance = response.weights * likelihood.deviance(response.y, eta, dispersion)
+        return np.sign(raw) * np.sqrt(np.maximum(deviance, 0))
+
+    def interval(
+        self,
+        rows: Rows,
+        kind: str,
+        level: float,
+        covariance: tuple[Array, Array] | None,
+        weights: Array,
+        rng: np.random.Generator,
+    ) -> Array:
+        """(2, rows): bounds for a new group's linear predictor, mean or observation.
+
+        Each variance is raised by K / (K - 1) for its bias, and the normal is widened to a t with
+        Satterthwaite's degrees of freedom, since the variances are estimates from K groups.
+        """
+        eta = self.linear(rows, fixed_only=True)
+        degrees = np.array([max(len(own.levels) - 1, 1) for own in self.design.random])[:, None]
+        parts = self.unknown_variances(rows, fixed_only=True)
+        if covariance is not None:
+            X = dense(rows.X[:, covariance[0]])
+            parts = np.vstack([parts, (X @ covariance[1] * X).sum(axis=1)])
+            degrees = np.vstack([degrees, np.min(degrees, initial=len(self.design.rows.offset))])
+        parts *= 1 + 1 / degrees
+        variance, wobble = parts.sum(axis=0), (parts**2 / degrees).sum(axis=0)
+        dispersion = self.scale.dispersion(self.estimate.theta)
+        if kind == "observation" and self.likelihood.is_normal:
+            variance, kind = variance + dispersion / weights, "link"
+        freedom = np.clip(variance**2 / np.maximum(wobble, 1e-300), 1, 1e7)
+        tail = (1 - level) / 2
+        if kind != "observation":
+            bounds = eta + np.outer([1, -1], special.stdtrit(freedom, tail) * np.sqrt(variance))
+            return bounds if kind == "link" else self.likelihood.mean(bounds)
+        bounds = np.empty((2, len(eta)))
+        for block in np.array_split(np.arange(len(eta)), 1 + len(eta) // 100):
+            spread = rng.standard_t(freedom[block], (_SIMULATIONS, len(block)))
+            drawn = eta[block] + np.sqrt(variance[block]) * spread
+            outcomes = self.likelihood.sample(drawn, weights[block], dispersion, rng)
+            bounds[:, block] = np.quantile(
+                outcomes, [tail, 1 - tail], axis=0, method="inverted_cdf"
+            )
+        return bounds
+
+
+def _normal_average(function: Callable[[Array], Array], centre: Array, variance: Array) -> Array:
+    density = np.exp(-(_GRID**2) / 2)
+    sd, total = np.sqrt(variance), np.zeros(np.shape(centre))
+    for z, weight in zip(_GRID, density / density.sum(), strict=True):
+        total += weight * function(centre + sd * z)
+    return total

@@ -1,0 +1,69 @@
+"""Estimates on the scale of the user's data."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pglmm._data.design import Design
+from pglmm._data.standardise import moments
+from pglmm._types import Array
+
+
+@dataclass(frozen=True, eq=False)
+class UserScale:
+    """Converts from the standardised scale of a design."""
+
+    design: Design
+
+    @property
+    def shown(self) -> slice:
+        """The fixed effects that are reported: in survival, the intercept is the baseline's."""
+        return slice(int(self.design.intervals is not None), len(self.design.fixed.names))
+
+    def beta(self, theta: Array) -> Array:
+        """All the named fixed effects."""
+        design, fixed = self.design, self.design.fixed
+        beta = design.y_scale * (fixed.transform @ theta[: len(fixed.names)])
+        return beta + design.y_centre * fixed.is_intercept + 0.0
+
+    def standardized_beta(self, theta: Array) -> Array:
+        """For covariates of mean zero and variance one, and the response as given."""
+        design, beta = self.design, self.beta(theta)
+        mean, sd = moments(design.rows.X, design.response.weights)
+        return np.where(design.fixed.is_intercept, mean @ beta, beta * sd)
+
+    def gamma(self, theta: Array, i: int, standardized: bool = False) -> Array:
+        """Term i's Gamma. A block of `vc_fit` has one standard deviation."""
+        design = self.design
+        term, effects = design.problem.terms[i], design.random[i].effects
+        gamma = term.covariance.matrix(theta[design.problem.slices[i]]) * design.y_scale
+        if design.source.is_blocks:
+            gamma = gamma[:1, :1]
+        return gamma if standardized else effects.transform @ gamma
+
+    def variances(self, theta: Array) -> Array:
+        """Every variance, term after term."""
+        each = [(self.gamma(theta, i) ** 2).sum(axis=1) for i in range(len(self.design.random))]
+        return np.concatenate([np.zeros(0), *each])
+
+    def effects(self, standardised: Array, i: int) -> Array:
+        """Random effects, (levels, q)."""
+        own = self.design.random[i]
+        by_level = standardised.reshape(len(own.levels), -1)
+        return self.design.y_scale * (own.effects.transform @ by_level.T).T
+
+    def dispersion(self, theta: Array) -> float:
+        design, problem = self.design, self.design.problem
+        if not problem.likelihood.is_normal:
+            return problem.dispersion(theta)
+        mean_weight = design.response.weights.sum() / problem.sample_size
+        return float(problem.dispersion(theta) * design.y_scale**2 * mean_weight)
+
+    def log_baseline(self, theta: Array) -> Array:
+        """Survival: the log hazard in each interval when every covariate is zero."""
+        design = self.design
+        assert design.intervals is not None
+        steps = np.append(0.0, theta[len(design.fixed.names) : design.problem.p])
+        log_hazard = np.full(len(design.intervals.has_events), -np.inf)
+        log_hazard[design.intervals.has_events] = self.beta(theta)[0] + steps
+        return log_hazard

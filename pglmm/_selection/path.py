@@ -1,0 +1,48 @@
+"""The models that a search has fitted."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pglmm._model.engine import Model
+from pglmm._model.problem import Problem
+from pglmm._selection.criteria import Size, criteria
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """One model on a path."""
+
+    stage: int
+    lambda0: float
+    lambda1: float
+    model: Model
+    size: Size
+    q_deviance: float | None = None
+
+    def criterion(self, problem: Problem, name: str) -> float:
+        """The value that a search compares. It counts a binomial's trials, and not its rows."""
+        values = criteria(
+            problem, self.model.log_lik, self.size, problem.sample_size, self.q_deviance
+        )
+        return values[name] if np.isfinite(values[name]) else np.inf
+
+
+@dataclass(eq=False)
+class Path:
+    """The steps in the order of fitting, and the outcome."""
+
+    criterion: str | None = None
+    steps: list[Step] = field(default_factory=list)
+    chosen: int = 0
+    screened: list[list[bool]] | None = None  # each term's rows that passed pre-screening
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def best(self) -> Step:
+        return self.steps[self.chosen]
+
+    def lowest(self, problem: Problem, among: range, criterion: str | None = None) -> int:
+        """The first of these steps at which the criterion is lowest."""
+        name = criterion or str(self.criterion)
+        return min(among, key=lambda i: self.steps[i].criterion(problem, name))

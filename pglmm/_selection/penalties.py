@@ -1,0 +1,60 @@
+"""Which parameters are penalised, and how much, at a pair of lambdas."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pglmm._model.penalties import Penalty, PenaltyShape
+from pglmm._model.problem import Problem
+from pglmm._types import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Penalties:
+    """Lambda's multiplier for each group of fixed effects and each row of each Gamma.
+
+    A multiplier of zero means no penalty.
+    """
+
+    problem: Problem
+    shape: PenaltyShape
+    together: Array  # (p,) the group of each fixed effect
+    fixed: Array  # one multiplier for each of those groups
+    rows: list[Array]  # for each term, one for each row
+    # Under hierarchy: for each term, the fixed effect that each row protects, or -1.
+    partners: list[Array] = field(default_factory=list)
+
+    def protected(self, theta: Array) -> Array:
+        """The fixed effects that a random slope protects at this theta."""
+        pairs = zip(self.partners, self.problem.alive(theta), strict=False)
+        return np.unique([j for own, alive in pairs for j in own[alive] if j >= 0]).astype(int)
+
+    def at(self, lambda0: float, lambda1: float, theta: Array | None = None) -> Penalty:
+        """The penalty; with `theta`, lifted from the fixed effects that are protected there."""
+        problem = self.problem
+        lambdas, groups = [lambda0 * self.fixed], [self.together]
+        if theta is not None and self.partners:
+            lambdas[0][self.together[self.protected(theta)]] = 0
+        for term, rows in zip(problem.terms, self.rows, strict=True):
+            groups.append(sum(map(len, lambdas)) + term.covariance.row_of)
+            lambdas.append(lambda1 * rows)
+        if problem.likelihood.has_dispersion:
+            groups.append(np.array([sum(map(len, lambdas))]))
+            lambdas.append(np.zeros(1))
+        curvature = problem.likelihood.typical_curvature(
+            float(problem.weights @ problem.y) / problem.sample_size
+        )
+        return self.shape.at(
+            np.concatenate(groups), np.concatenate(lambdas), curvature, problem.sample_size
+        )
+
+    def free_after(self, theta: Array) -> Array:
+        """What may move in the next model: a slope that has been dropped stays dropped."""
+        alive = self.problem.alive(theta)
+        return self.problem.free(
+            [a | (rows == 0) for a, rows in zip(alive, self.rows, strict=True)]
+        )
+
+    @property
+    def n_slopes(self) -> int:
+        return sum(np.count_nonzero(rows) for rows in self.rows)

@@ -1,0 +1,185 @@
+"""The searches over two penalties. They know an engine only by its `fit`."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from pglmm._errors import InputError
+from pglmm._model.engine import Engine, Model
+from pglmm._options import SelectControl
+from pglmm._selection.criteria import QReference, Size
+from pglmm._selection.lambdas import default_lambda_min, largest_lambdas, log_grid
+from pglmm._selection.path import Path, Step
+from pglmm._selection.penalties import Penalties
+from pglmm._selection.start import Starter, screened
+from pglmm._types import Array, Report
+
+_LEAST_SLOPES_TO_SCREEN = 5
+_MAX_EXTENSIONS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """The grid, and where the search starts."""
+
+    lambda0: Array
+    lambda1: Array
+    screening_lambda: float
+    start: Array
+    was_screened: bool
+    notes: list[str]
+
+
+def make_plan(starter: Starter, control: SelectControl, unit: float) -> Plan:
+    """Choose the grid and pre-screen. The user's lambdas are `unit` times ours."""
+    penalties = starter.penalties
+    top0, top1 = largest_lambdas(penalties)
+    share = control.lambda_min or default_lambda_min(np.count_nonzero(penalties.fixed))
+    screening_share = control.lambda_min_presc or (0.01 if penalties.n_slopes <= 10 else 0.05)
+    screen = control.pre_screen and penalties.n_slopes >= _LEAST_SLOPES_TO_SCREEN
+
+    def grid(given: object, top: float) -> Array:
+        return (
+            log_grid(share * top, top, control.nlambda) if given is None else np.array(given) / unit
+        )
+
+    lambda0, lambda1 = grid(control.lambda0_seq, top0), grid(control.lambda1_seq, top1)
+    asked = lambda0[0]
+    while True:
+        screening = screening_share * top1
+        if control.lambda1_seq is not None and control.lambda_min_presc is None:
+            screening = min(screening, lambda1[0]) if screen else lambda1[0]
+        last_try = len(lambda0) == 1 or (control.lambda0_seq is None and share > 0.6)
+        model = starter.first_model(lambda0[0], screening if screen else lambda1[0], not last_try)
+        if model is not None:
+            break
+        # A saturated model has every coefficient where MCP is flat, and would keep them all.
+        if control.lambda0_seq is None:
+            share *= 1.4
+            screening_share = max(screening_share, share)
+            lambda0, lambda1 = grid(None, top0), grid(control.lambda1_seq, top1)
+        else:
+            lambda0 = lambda0[1:]
+    if not np.isfinite(model.log_lik):
+        raise InputError(
+            "The likelihood overflows at the starting values. Check the scale of the offset, or "
+            "give a smaller var_start."
+        )
+    notes = []
+    if lambda0[0] > asked:
+        notes.append(
+            f"The model saturates at lambda0 = {asked * unit:.3g}, so the search starts at "
+            f"{lambda0[0] * unit:.3g}."
+        )
+    start = screened(penalties, model.theta) if screen else model.theta
+    return Plan(lambda0, lambda1, screening, start, screen, notes)
+
+
+class Search:
+    """Fits the grid with warm starts, from small penalties to large."""
+
+    def __init__(
+        self,
+        engine: Engine,
+        penalties: Penalties,
+        plan: Plan,
+        criterion: str,
+        reference: QReference | None,
+        report: Report,
+    ) -> None:
+        self.engine, self.penalties, self.problem = engine, penalties, penalties.problem
+        self.plan, self.reference, self.report = plan, reference, report
+        self.path = Path(criterion, notes=list(plan.notes))
+        if plan.was_screened:
+            self.path.screened = [rows.tolist() for rows in self.problem.alive(plan.start)]
+        self.lambda1 = plan.lambda1 if penalties.n_slopes else plan.lambda1[:1]
+        self.total = 0
+
+    def two_stages(self, extend: bool) -> Path:
+        """Choose lambda1 at the smallest lambda0, and then lambda0 at that lambda1."""
+        path, lambda0 = self.path, self.plan.lambda0
+        self.total = len(self.lambda1) + len(lambda0)
+        first = self._sweep(1, None, [(lambda0[0], each) for each in self.lambda1])
+        best = path.steps[self._choose_slopes(first)]
+        second = self._sweep(2, best, [(each, best.lambda1) for each in lambda0])
+        path.chosen = path.lowest(self.problem, second)
+        # The top of a default sequence comes from a GLM, and may leave an effect in a mixed model.
+        for _ in range(_MAX_EXTENSIONS * extend):
+            last = path.steps[-1]
+            penalty = self.penalties.at(1.0, 0.0, last.model.theta)
+            if last.model is not path.best.model or not last.model.theta[penalty.penalised].any():
+                break
+            self._sweep(2, last, [(last.lambda0 * 1.5, last.lambda1)])
+            path.chosen = path.lowest(self.problem, range(second.start, len(path.steps)))
+        return path
+
+    def full_grid(self) -> Path:
+        """Every pair. Each row starts from the first model of the row before."""
+        path, lambda0 = self.path, self.plan.lambda0
+        self.total = len(self.lambda1) * len(lambda0)
+        rows: list[range] = []
+        for lambda1 in self.lambda1:
+            before = path.steps[rows[-1].start] if rows else None
+            rows.append(self._sweep(1, before, [(each, lambda1) for each in lambda0]))
+        firsts = range(0, self.total, len(lambda0))
+        path.chosen = path.lowest(self.problem, range(self._least_supported(firsts), self.total))
+        return path
+
+    def _choose_slopes(self, among: range) -> int:
+        return self.path.lowest(self.problem, range(self._least_supported(among), among.stop))
+
+    def _least_supported(self, among: range) -> int:
+        """The first of these steps whose slopes the marginal likelihood supports.
+
+        BICq scores a slope on draws that were fitted to its noise, so its false slopes multiply
+        with the groups and rows. It may choose only from this step on.
+        """
+        if self.path.criterion != "BICq":
+            return among.start
+        problem = self.problem
+        price = max(np.log(problem.terms[0].groups.count), np.log(problem.sample_size) * SHARE)
+
+        def score(i: int) -> float:
+            step = self.path.steps[i]
+            return -2 * step.model.log_lik + price * step.size.random
+
+        return min(among, key=score)
+
+    def _sweep(self, stage: int, before: Step | None, pairs: list[tuple[float, float]]) -> range:
+        steps = self.path.steps
+        for lambda0, lambda1 in pairs:
+            before = self._step(stage, before, float(lambda0), float(lambda1))
+            steps.append(before)
+            self.report(len(steps), max(self.total, len(steps)))
+        return range(len(steps) - len(pairs), len(steps))
+
+    def _step(self, stage: int, before: Step | None, lambda0: float, lambda1: float) -> Step:
+        penalties = self.penalties
+        theta = self.plan.start if before is None else before.model.theta
+        if before is not None and before.model.converged:
+            old = penalties.at(before.lambda0, before.lambda1, theta)
+            new = penalties.at(lambda0, lambda1, theta)
+            norms = new.norms(theta)
+            if np.array_equal(*(each.derivative(norms)[norms > 0] for each in (old, new))):
+                # Every non-zero is where both penalties are flat, so the solution stands.
+                return Step(stage, lambda0, lambda1, before.model, before.size, before.q_deviance)
+        model = fit_at(self.engine.fit, penalties, lambda0, lambda1, theta)
+        estimated = ~penalties.at(1.0, 1.0).penalised
+        size = Size.of(self.problem, model.theta, estimated)
+        deviance = self.reference and self.reference.deviance(self.problem, model.theta)
+        return Step(stage, lambda0, lambda1, model, size, deviance)
+
+
+SHARE = 0.5
+
+
+def fit_at(
+    fit: Callable[..., Model], penalties: Penalties, lambda0: float, lambda1: float, theta: Array
+) -> Model:
+    """Fit from theta; again if a slope that protected a fixed effect has gone."""
+    while True:
+        model = fit(penalties.at(lambda0, lambda1, theta), theta, penalties.free_after(theta))
+        if len(penalties.protected(model.theta)) >= len(penalties.protected(theta)):
+            return model
+        theta = model.theta

@@ -1,0 +1,84 @@
+"""The first model of a fit or a search, on the Laplace likelihood."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pglmm._laplace.engine import LAX, LaplaceEngine
+from pglmm._laplace.factors import factor_start
+from pglmm._laplace.objective import LaplacePoint
+from pglmm._laplace.start import fit_glm, recommended_variance, with_variances
+from pglmm._model.engine import Model
+from pglmm._model.penalties import Penalty
+from pglmm._model.problem import Problem
+from pglmm._selection.penalties import Penalties
+from pglmm._types import Array
+
+_SCREENING_VARIANCE = 0.01
+_SCREENING_EVIDENCE = 8.0
+
+
+def too_many_effects(problem: Problem, theta: Array, share: float) -> bool:
+    """Whether the fixed effects number more than this share of the informative rows."""
+    return np.count_nonzero(theta[: problem.p]) > max(share * problem.information_count, 10)
+
+
+def separates(point: LaplacePoint) -> bool:
+    """Whether a binomial model predicts nearly every outcome with certainty."""
+    problem = point.problem
+    if problem.likelihood.family != "binomial":
+        return False
+    mean, overall = problem.likelihood.mean(point.mode.eta), problem.mean_response
+    uncertainty = problem.weights @ (mean * (1 - mean)) / problem.weights.sum()
+    return bool(uncertainty < 0.05 * overall * (1 - overall))
+
+
+@dataclass(frozen=True, eq=False)
+class Starter:
+    """Makes starting values as the paper does: a GLM, and the same variance for every effect."""
+
+    penalties: Penalties
+    variance: float | None = None  # None: recommended
+    only_with_fixed_effect: list[Array] | None = None  # each row's fixed effect, or -1
+
+    def values(self, penalty: Penalty, free: Array) -> tuple[Array, Array]:
+        """Theta, and which of it may move."""
+        problem = self.penalties.problem
+        theta = fit_glm(problem, penalty, free).theta
+        if self.only_with_fixed_effect is not None:
+            pairs = zip(self.only_with_fixed_effect, self.penalties.rows, strict=True)
+            kept = np.append(theta[: problem.p] != 0, True)  # -1 finds the True
+            free = free & problem.free([kept[own] | (rows == 0) for own, rows in pairs])
+        variances = [self.variance or recommended_variance(problem, t) for t in problem.terms]
+        theta = with_variances(problem, theta, variances, free)
+        return factor_start(problem, theta, free, self.penalties.rows), free
+
+    def first_model(self, lambda0: float, lambda1: float, guard: bool) -> Model | None:
+        """A lax fit from those values. With `guard`, None if the model saturates."""
+        problem, penalty = self.penalties.problem, self.penalties.at(lambda0, lambda1)
+        everything = np.ones(problem.size, dtype=bool)
+        if guard and too_many_effects(problem, fit_glm(problem, penalty, everything).theta, 0.25):
+            return None
+
+        def saturated(point: LaplacePoint) -> bool:
+            return guard and separates(point) and too_many_effects(problem, point.theta, 0.05)
+
+        engine = LaplaceEngine(problem, LAX)
+        theta, free = self.values(penalty, everything)
+        model = engine.fit(penalty, theta, free, saturated)
+        return None if engine.last is not None and saturated(engine.last) else model
+
+
+def screened(penalties: Penalties, theta: Array) -> Array:
+    """Theta without the slopes whose variance is below 0.01, unless the data are sure of them."""
+    problem = penalties.problem
+    weights = LaplacePoint(problem, theta).mode.weights
+    gammas = problem.gammas(theta)
+    for term, gamma, rows in zip(problem.terms, gammas, penalties.rows, strict=True):
+        variance = (gamma**2).sum(axis=1)
+        signal = term.groups.sum(term.Z**2 * weights[:, None]) * variance
+        evidence = (signal - np.log1p(signal)).sum(
+            axis=0
+        )  # the expected likelihood ratio statistic
+        gamma[(rows > 0) & (variance < _SCREENING_VARIANCE) & (evidence < _SCREENING_EVIDENCE)] = 0
+    return problem.with_gammas(theta, gammas)
