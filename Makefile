@@ -1,0 +1,50 @@
+# Each target does its own set-up, and needs only Python 3.11 or later with pip.
+PYTHON ?= python3
+BIN := .venv/bin
+# Byte-compiling every dependency takes longer than installing it.
+INSTALL := -m pip install --quiet --disable-pip-version-check --no-compile
+PYTEST := -m pytest --numprocesses 2 --dist loadfile
+
+.PHONY: demo test lint test-wheel test-arviz1 clean
+
+demo: .venv/examples.installed
+	$(BIN)/python examples/demo.py
+
+test: lint
+	OMP_NUM_THREADS=1 $(BIN)/python $(PYTEST)
+
+lint: .venv/dev.installed
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+
+# Build the wheel from the source archive, and use it with only its declared dependencies.
+test-wheel: .venv/dev.installed
+	set -e; scratch=$$(mktemp -d); trap 'rm -rf "$$scratch"' EXIT; \
+	$(BIN)/python -m build --outdir "$$scratch"; \
+	$(BIN)/python -m venv "$$scratch/venv"; \
+	cp .ci/check_installed.py "$$scratch"; cd "$$scratch"; \
+	venv/bin/python $(INSTALL) ./*.whl; \
+	venv/bin/python -I check_installed.py
+
+# Python 3.11 gets ArviZ 0.x, and 3.12 gets 1.x, which has another interface.
+test-arviz1:
+	@set -e; export PYENV_VERSION=$$(pyenv latest 3.12 2>/dev/null); \
+	for python in python3.12 "$$(pyenv which python3.12 2>/dev/null)" ""; do \
+		"$$python" -c "import ensurepip" 2>/dev/null && break; \
+	done; \
+	if [ -z "$$python" ]; then \
+		echo "SKIPPED: the tests on ArviZ 1.x. There is no Python 3.12 on PATH or in pyenv."; \
+		exit 0; \
+	fi; \
+	set -x; "$$python" -m venv .venv-3.12; \
+	.venv-3.12/bin/python $(INSTALL) --editable ".[examples]" "arviz>=1" pytest pytest-xdist; \
+	OMP_NUM_THREADS=1 .venv-3.12/bin/python $(PYTEST) tests/plots
+
+clean:
+	rm -rf .venv .venv-3.12 .mypy_cache .pytest_cache .ruff_cache .hypothesis build dist
+
+.venv/%.installed: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/python $(INSTALL) --editable ".[$*]"
+	touch $@
