@@ -11,7 +11,7 @@ from pglmm._data.from_formula import Recipe, build_design, read_data
 from pglmm._errors import ConvergenceWarning, DataWarning, InputError, warn
 from pglmm._families import Family, likelihood_of
 from pglmm._laplace.factors import growth_ratio, rough_effects
-from pglmm._laplace.objective import LaplacePoint
+from pglmm._laplace.objective import LaplacePoint, require_finite_likelihood
 from pglmm._laplace.start import fit_glm
 from pglmm._mcecm.engine import Draws, McecmEngine
 from pglmm._mcecm.mixing import mixing_problem
@@ -198,11 +198,7 @@ def finish(
     """Build the Fit, and give at most one ConvergenceWarning for all that went wrong."""
     problem, theta = design.problem, model.theta
     point = LaplacePoint(problem, theta)
-    if not np.isfinite(point.value):
-        raise InputError(
-            "The likelihood overflows, so the model cannot be fitted. Check the scale of the "
-            "offset and the response; an offset enters on the scale of the link."
-        )
+    require_finite_likelihood(point.value)
     faults = list(doubts)
     if not model.converged:
         remedy = (

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from pglmm._laplace.engine import LAX, LaplaceEngine
-from pglmm._laplace.objective import LaplacePoint
+from pglmm._laplace.start import glm_point
 from pglmm._model.covariance import Block, Covariance
 from pglmm._model.penalties import Penalty
 from pglmm._model.problem import Problem, RandomTerm
@@ -21,8 +21,8 @@ def rough_effects(problem: Problem, theta: Array, i: int, allowed: Array, kept: 
     Only the rows in `kept`, and those of `allowed` whose scores vary between groups, are fitted.
     """
     term = problem.terms[i]
-    fixed = np.append(theta[: problem.p], theta[-1:][: problem.likelihood.has_dispersion])
-    point = LaplacePoint(problem.without_random_effects(), fixed)
+    point = glm_point(problem, theta)
+    fixed = point.theta
     rows = np.zeros(0, dtype=int)
     for _ in range(2):  # weaker slopes show once the strong ones are in the model
         mode = point.mode

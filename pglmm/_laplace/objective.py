@@ -4,6 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
+from pglmm._errors import InputError
 from pglmm._model.problem import Problem
 from pglmm._solvers.marginal import MarginalPoint
 from pglmm._solvers.modes import find_mode
@@ -80,3 +81,11 @@ class LaplacePoint(MarginalPoint):
     @property
     def ignored_gradient(self) -> Array | None:
         return self._ignored if self.approximate else None
+
+
+def require_finite_likelihood(value: float) -> None:
+    if not np.isfinite(value):
+        raise InputError(
+            "The likelihood overflows, so the model cannot be fitted. Check the scale of the "
+            "response, of var_start and of the offset, which enters on the scale of the link."
+        )

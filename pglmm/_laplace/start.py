@@ -1,6 +1,7 @@
 """Starting values."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -16,6 +17,7 @@ from pglmm._solvers.quadratic import solve_positive
 from pglmm._types import Array
 
 _LEAST_STARTING_VARIANCE = 0.5
+_TOTAL_STARTING_VARIANCE = 6.0
 
 
 def _least_squares_start(glm: Problem, columns: Array) -> Array:
@@ -62,10 +64,28 @@ def recommended_variance(problem: Problem, term: RandomTerm) -> float:
     return float(np.clip(2 * variance, _LEAST_STARTING_VARIANCE, 25.0))
 
 
-def with_variances(problem: Problem, theta: Array, variances: list[float], free: Array) -> Array:
-    """Theta with each Gamma diagonal, at its starting variance in the free rows."""
+def tempered_variances(term: RandomTerm, variance: float, glm: LaplacePoint) -> Array:
+    """A starting variance for each row: `variance`, or less where there are many rows.
+
+    Hundreds of large variances explain any response, and the fit never leaves that basin. So a
+    row starts at twice its moment estimate, or at its share of a total, whichever is larger.
+    """
+    scores = term.groups.sum(term.Z * glm.mode.score[:, None])
+    information = term.groups.sum(term.Z**2 * glm.mode.weights[:, None])
+    moment = (scores**2 - information).sum(axis=0) / ((information**2).sum(axis=0) + 1e-300)
+    return np.minimum(np.maximum(2 * moment, _TOTAL_STARTING_VARIANCE / len(moment)), variance)
+
+
+def glm_point(problem: Problem, theta: Array) -> LaplacePoint:
+    """The model without its random effects, at the mixed model's theta."""
+    glm = problem.without_random_effects()
+    return LaplacePoint(glm, np.append(theta[: glm.p], theta[problem.size - glm.size + glm.p :]))
+
+
+def with_variances(problem: Problem, theta: Array, variances: list[Any], free: Array) -> Array:
+    """Theta with each Gamma diagonal in its free rows. A term has one variance, or one a row."""
     gammas = [
-        np.sqrt(variance) * np.eye(*term.covariance.shape)
+        np.sqrt(np.reshape(variance, (-1, 1))) * np.eye(*term.covariance.shape)
         for term, variance in zip(problem.terms, variances, strict=True)
     ]
     theta = problem.with_gammas(theta, gammas)

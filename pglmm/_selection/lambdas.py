@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from pglmm._laplace.objective import LaplacePoint
-from pglmm._laplace.start import fit_glm
+from pglmm._laplace.objective import LaplacePoint, require_finite_likelihood
+from pglmm._laplace.start import fit_glm, glm_point
 from pglmm._model.penalties import Penalty
 from pglmm._selection.penalties import Penalties
 from pglmm._types import Array
@@ -31,24 +31,17 @@ def entry_lambda(point: LaplacePoint, penalties: Penalties, free: Array | None =
 def largest_lambdas(penalties: Penalties) -> tuple[float, float]:
     """The top of each default sequence, from the model without random effects, as in ncvreg."""
     problem = penalties.problem
-    glm = problem.without_random_effects()
     free = ~penalties.at(1.0, 0.0).penalised
-    theta = fit_glm(problem, Penalty.none(problem.size), free).theta
-    null = LaplacePoint(
-        glm, np.append(theta[: problem.p], theta[problem.size - glm.size + glm.p :])
-    )
-    fixed = entry_lambda(null, penalties)
-    # A slope need not have a penalised fixed effect, so its own column counts too.
+    null = glm_point(problem, fit_glm(problem, Penalty.none(problem.size), free).theta)
+    require_finite_likelihood(null.value)
+    fixed, score = entry_lambda(null, penalties), null.mode.score
     unit = null.penalty_scale * problem.sample_size * penalties.shape.alpha
+    noise = float(np.sqrt(np.sum(score**2 / np.maximum(problem.weights, 1e-300)))) / unit
+    # A slope need not have a penalised fixed effect, so its own column counts too.
     pulls = [
-        np.abs(null.mode.score @ term.Z)[rows > 0] / unit
+        float(np.max(np.abs(score @ term.Z)[rows > 0], initial=0.0)) / unit
         for term, rows in zip(problem.terms, penalties.rows, strict=True)
     ]
-    noise = (
-        float(
-            np.sqrt(problem.weights @ (null.mode.score / np.maximum(problem.weights, 1e-300)) ** 2)
-        )
-        / unit
-    )
-    random = max(fixed, noise, *(float(each.max(initial=0.0)) for each in pulls))
-    return (fixed, max(random, fixed)) if fixed > 1e-6 * noise else (noise, random)
+    if fixed > 1e-6 * noise:
+        return fixed, max([fixed, *pulls])
+    return noise, max([3 * noise, *pulls])

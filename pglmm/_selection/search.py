@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pglmm._errors import InputError
+from pglmm._laplace.objective import require_finite_likelihood
 from pglmm._model.engine import Engine, Model
 from pglmm._options import SelectControl
 from pglmm._selection.criteria import QReference, Size
@@ -61,11 +61,7 @@ def make_plan(starter: Starter, control: SelectControl, unit: float) -> Plan:
             lambda0, lambda1 = grid(None, top0), grid(control.lambda1_seq, top1)
         else:
             lambda0 = lambda0[1:]
-    if not np.isfinite(model.log_lik):
-        raise InputError(
-            "The likelihood overflows at the starting values. Check the scale of the offset, or "
-            "give a smaller var_start."
-        )
+    require_finite_likelihood(model.log_lik)
     notes = []
     if lambda0[0] > asked:
         notes.append(
@@ -138,7 +134,7 @@ class Search:
         if self.path.criterion != "BICq":
             return among.start
         problem = self.problem
-        price = max(np.log(problem.terms[0].groups.count), np.log(problem.sample_size) * SHARE)
+        price = max(np.log(problem.terms[0].groups.count), np.log(problem.sample_size / 100))
 
         def score(i: int) -> float:
             step = self.path.steps[i]
@@ -169,9 +165,6 @@ class Search:
         size = Size.of(self.problem, model.theta, estimated)
         deviance = self.reference and self.reference.deviance(self.problem, model.theta)
         return Step(stage, lambda0, lambda1, model, size, deviance)
-
-
-SHARE = 0.5
 
 
 def fit_at(

@@ -7,7 +7,13 @@ import numpy as np
 from pglmm._laplace.engine import LAX, LaplaceEngine
 from pglmm._laplace.factors import factor_start
 from pglmm._laplace.objective import LaplacePoint
-from pglmm._laplace.start import fit_glm, recommended_variance, with_variances
+from pglmm._laplace.start import (
+    fit_glm,
+    glm_point,
+    recommended_variance,
+    tempered_variances,
+    with_variances,
+)
 from pglmm._model.engine import Model
 from pglmm._model.penalties import Penalty
 from pglmm._model.problem import Problem
@@ -23,19 +29,22 @@ def too_many_effects(problem: Problem, theta: Array, share: float) -> bool:
     return np.count_nonzero(theta[: problem.p]) > max(share * problem.information_count, 10)
 
 
-def separates(point: LaplacePoint) -> bool:
-    """Whether a binomial model predicts nearly every outcome with certainty."""
-    problem = point.problem
+def near_separation(point: LaplacePoint, effects_per_unit: float) -> bool:
+    """Whether a binomial model has too many effects for the uncertainty that it leaves.
+
+    That is the sum of mu (1 - mu), which falls to zero as the model separates the outcomes.
+    """
+    problem, theta = point.problem, point.theta
     if problem.likelihood.family != "binomial":
         return False
-    mean, overall = problem.likelihood.mean(point.mode.eta), problem.mean_response
-    uncertainty = problem.weights @ (mean * (1 - mean)) / problem.weights.sum()
-    return bool(uncertainty < 0.05 * overall * (1 - overall))
+    mean = problem.likelihood.mean(point.mode.eta)
+    effects = np.count_nonzero(theta[: problem.p]) + sum(map(np.sum, problem.alive(theta)))
+    return bool(effects > max(effects_per_unit * problem.weights @ (mean * (1 - mean)), 10))
 
 
 @dataclass(frozen=True, eq=False)
 class Starter:
-    """Makes starting values as the paper does: a GLM, and the same variance for every effect."""
+    """Makes starting values as the paper does: a GLM, and a diagonal covariance."""
 
     penalties: Penalties
     variance: float | None = None  # None: recommended
@@ -49,7 +58,13 @@ class Starter:
             pairs = zip(self.only_with_fixed_effect, self.penalties.rows, strict=True)
             kept = np.append(theta[: problem.p] != 0, True)  # -1 finds the True
             free = free & problem.free([kept[own] | (rows == 0) for own, rows in pairs])
-        variances = [self.variance or recommended_variance(problem, t) for t in problem.terms]
+        glm = glm_point(problem, theta)
+        if not np.isfinite(glm.value):
+            return theta, free
+        variances = [
+            self.variance or tempered_variances(term, recommended_variance(problem, term), glm)
+            for term in problem.terms
+        ]
         theta = with_variances(problem, theta, variances, free)
         return factor_start(problem, theta, free, self.penalties.rows), free
 
@@ -60,13 +75,10 @@ class Starter:
         if guard and too_many_effects(problem, fit_glm(problem, penalty, everything).theta, 0.25):
             return None
 
-        def saturated(point: LaplacePoint) -> bool:
-            return guard and separates(point) and too_many_effects(problem, point.theta, 0.05)
-
         engine = LaplaceEngine(problem, LAX)
         theta, free = self.values(penalty, everything)
-        model = engine.fit(penalty, theta, free, saturated)
-        return None if engine.last is not None and saturated(engine.last) else model
+        model = engine.fit(penalty, theta, free, lambda point: guard and near_separation(point, 10))
+        return None if guard and engine.last and near_separation(engine.last, 1.5) else model
 
 
 def screened(penalties: Penalties, theta: Array) -> Array:

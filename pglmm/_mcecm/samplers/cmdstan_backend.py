@@ -27,7 +27,7 @@ from filelock import FileLock
 
 from pglmm._errors import InputError
 from pglmm._mcecm.samplers.base import CHAINS
-from pglmm._mcecm.samplers.nuts import STATISTICS, Run, program_path
+from pglmm._mcecm.samplers.nuts import MAX_TREE_DEPTH, STATISTICS, Run, program_path
 from pglmm._threads import thread_count
 from pglmm._types import Array
 
@@ -84,6 +84,7 @@ def _sample(model: cmdstanpy.CmdStanModel, run: Run, folder: Path, chain: int) -
         iter_warmup=run.warmup,
         iter_sampling=run.length,
         metric="unit_e",
+        max_treedepth=MAX_TREE_DEPTH,
         step_size=float(run.step_size),
         adapt_engaged=adapt,
         adapt_delta=run.target_acceptance if adapt else None,

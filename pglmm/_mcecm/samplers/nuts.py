@@ -13,7 +13,8 @@ from pglmm._types import Array
 
 _LEAST_ACCEPTANCE = 0.65
 _ADAPTATION_LENGTH = 100
-_MAX_RETRIES = 2
+_LEAST_STEP_FACTOR = 0.2
+MAX_TREE_DEPTH = 7  # a whitened target needs 3 or 4; this bounds the cost of a degenerate one
 
 # Stan's column -> ArviZ's name, and how the independent runs over sets of groups combine.
 STATISTICS: dict[str, tuple[str, Any]] = {
@@ -96,7 +97,7 @@ class NutsSampler:
         seed = int(rng.integers(1, 2**31 - 1))
         run = Run(data, inits, seed, self.burn_in, length, self.step_factor * shrink, None)
         draws, statistics = self.backend.run(run)
-        for acceptance in (0.9, 0.98)[:_MAX_RETRIES]:
+        for acceptance in (0.9, 0.98):
             accepted = statistics["accept_stat__"].mean(axis=1).min()
             if accepted > _LEAST_ACCEPTANCE and not statistics["divergent__"].any():
                 break
@@ -105,7 +106,8 @@ class NutsSampler:
             run = Run(data, inits / 10, seed, warmup, length, run.step_size, acceptance)
             draws, statistics = self.backend.run(run)
             adapted = float(statistics["stepsize__"].mean()) / shrink
-            self.step_factor = float(np.clip(adapted, self.step_factor / 2, self.step_factor))
+            least = max(self.step_factor / 2, _LEAST_STEP_FACTOR)
+            self.step_factor = min(max(adapted, least), self.step_factor)
         return draws, statistics
 
 

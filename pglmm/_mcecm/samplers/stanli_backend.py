@@ -8,7 +8,7 @@ import orjson
 import stanli
 
 from pglmm._mcecm.samplers.base import CHAINS
-from pglmm._mcecm.samplers.nuts import STATISTICS, Run, program_path
+from pglmm._mcecm.samplers.nuts import MAX_TREE_DEPTH, STATISTICS, Run, program_path
 from pglmm._threads import thread_count
 from pglmm._types import Array
 
@@ -41,6 +41,7 @@ class StanliBackend:
             step_size=run.step_size,
             adapt_engaged=run.target_acceptance is not None,
             delta=run.target_acceptance or 0.8,
+            max_depth=MAX_TREE_DEPTH,
             refresh=0,
         )
         return fit.draws("u"), {name: fit[name].reshape(CHAINS, -1) for name in STATISTICS}
