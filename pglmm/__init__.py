@@ -1,7 +1,9 @@
 """Penalised generalised linear mixed models."""
 
 from pglmm._api.joint import glmm_pen
+from pglmm._api.lambda_seq import lambda_seq
 from pglmm._api.single import glmm
+from pglmm._api.survival import phmm, phmm_pen
 from pglmm._data.simulate import sim_data
 from pglmm._errors import ConvergenceWarning, DataWarning, InputError
 from pglmm._families import Binomial, Gaussian, NegativeBinomial, Poisson
@@ -14,6 +16,7 @@ from pglmm._options import (
     SurvivalControl,
 )
 from pglmm._results.fit import Fit
+from pglmm._results.saving import load
 from pglmm._version import __version__
 
 __all__ = [
@@ -34,5 +37,9 @@ __all__ = [
     "__version__",
     "glmm",
     "glmm_pen",
+    "lambda_seq",
+    "phmm",
+    "phmm_pen",
+    "load",
     "sim_data",
 ]

@@ -151,7 +151,7 @@ def select(
         return finish(
             design, method, best.model, ~penalties.at(1.0, 1.0).penalised, path, rng,
             penalty=words, is_shrunk=True, doubts=doubts,
-            draws=mcecm and mcecm.draw(best.model.theta, method.optim.nmc_report),
+            draws=mcecm.draw(best.model.theta, method.optim.nmc_report) if mcecm else None,
         )  # fmt: skip
 
 

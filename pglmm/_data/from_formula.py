@@ -59,7 +59,8 @@ def read_data(
 ) -> tuple[Table, dict[str, Any], list[str]]:
     """The complete rows of the columns that a model reads, what `Recipe` needs, and notes."""
     container = Data(data)
-    roles, extra = {}, {}
+    roles: dict[str, Any] = {}
+    extra: dict[str, Any] = {}
     for role, name, value in (("offset", OFFSET, offset), ("weights", WEIGHTS, weights)):
         if value is not None:
             roles[role] = value if isinstance(value, str) else name

@@ -89,7 +89,7 @@ def redundant(encoded: Encoded, weights: Array, centre: bool) -> tuple[list[int]
     projected *= np.sign(projected[:, :1]) / spread[candidates, None]
     order = np.argsort(projected[:, 0], kind="stable")
     same = np.abs(np.diff(projected[order], axis=0)).max(axis=1, initial=0) < 1e-9
-    copies = {}
+    copies: dict[int, int] = {}
     if same.any():
         for run in np.split(candidates[order], np.flatnonzero(~same) + 1):
             copies |= {int(j): int(run.min()) for j in run if j != run.min()}

@@ -159,7 +159,7 @@ class _Parser:
         return Node("sign", value, (self.expression(_SIGN, depth + 1),))
 
     def arguments(self, depth: int) -> tuple[Node, ...]:
-        found = []
+        found: list[Node] = []
         while not found or self.operator() == ",":
             self.at += 1
             kind, name, _ = self.tokens[self.at]

@@ -4,7 +4,7 @@ import sys
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -30,7 +30,7 @@ class Columns:
         return found
 
 
-Variable = pd.Series | Columns
+Variable: TypeAlias = pd.Series | Columns
 
 
 @dataclass(frozen=True, eq=False)

@@ -73,7 +73,7 @@ class McecmEngine:
                 return history[max(len(history) - 2, 0)], False, iteration
             theta, at_rest = self._step(point, penalty, free)
             earlier = history[max(len(history) - options.t, 0)]
-            distance = np.linalg.norm(theta - earlier) / max(np.count_nonzero(earlier), 1)
+            distance = np.linalg.norm(theta - earlier) / (np.count_nonzero(earlier) or 1)
             passes = passes + 1 if len(history) >= options.t and distance < options.conv_em else 0
             history.append(theta)
             if at_rest or passes >= options.mcc:

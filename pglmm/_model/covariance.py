@@ -98,7 +98,7 @@ class Covariance:
                 continue
             alive = np.flatnonzero(part.any(axis=1))
             if np.delete(part, alive, axis=1).any():
-                lower = np.linalg.qr(part[alive].T, mode="r").T
+                lower = np.asarray(np.linalg.qr(part[alive].T, mode="r")).T
                 part[:] = 0
                 part[np.ix_(alive, alive)] = lower
             part *= np.where(np.diag(part) < 0, -1.0, 1.0)

@@ -63,7 +63,7 @@ class Problem:
 
     def alive(self, theta: Array) -> list[Array]:
         """For each term, which rows of Gamma are not zero."""
-        return [gamma.any(axis=1) for gamma in self.gammas(theta)]
+        return [np.abs(gamma).max(axis=1) > 0 for gamma in self.gammas(theta)]
 
     def with_gammas(self, theta: Array, gammas: Sequence[Array]) -> Array:
         """A copy of theta with these Gammas, in canonical form."""

@@ -9,12 +9,9 @@ from pglmm._selection.penalties import Penalties
 from pglmm._types import Array
 
 
-def default_lambda_min(predictors: int) -> float:
+def default_lambda_min(multipliers: Array) -> float:
+    predictors = np.count_nonzero(multipliers)
     return 0.01 if predictors <= 50 else 0.05 if predictors <= 200 else 0.1
-
-
-def log_grid(smallest: float, largest: float, count: int) -> Array:
-    return np.geomspace(smallest, largest, count)
 
 
 def entry_lambda(point: LaplacePoint, penalties: Penalties, free: Array | None = None) -> float:

@@ -57,4 +57,4 @@ class Penalties:
 
     @property
     def n_slopes(self) -> int:
-        return sum(np.count_nonzero(rows) for rows in self.rows)
+        return sum(int(np.count_nonzero(rows)) for rows in self.rows)

@@ -9,7 +9,7 @@ from pglmm._laplace.objective import require_finite_likelihood
 from pglmm._model.engine import Engine, Model
 from pglmm._options import SelectControl
 from pglmm._selection.criteria import QReference, Size
-from pglmm._selection.lambdas import default_lambda_min, largest_lambdas, log_grid
+from pglmm._selection.lambdas import default_lambda_min, largest_lambdas
 from pglmm._selection.path import Path, Step
 from pglmm._selection.penalties import Penalties
 from pglmm._selection.start import Starter, screened
@@ -35,13 +35,15 @@ def make_plan(starter: Starter, control: SelectControl, unit: float) -> Plan:
     """Choose the grid and pre-screen. The user's lambdas are `unit` times ours."""
     penalties = starter.penalties
     top0, top1 = largest_lambdas(penalties)
-    share = control.lambda_min or default_lambda_min(np.count_nonzero(penalties.fixed))
+    share = control.lambda_min or default_lambda_min(penalties.fixed)
     screening_share = control.lambda_min_presc or (0.01 if penalties.n_slopes <= 10 else 0.05)
     screen = control.pre_screen and penalties.n_slopes >= _LEAST_SLOPES_TO_SCREEN
 
     def grid(given: object, top: float) -> Array:
         return (
-            log_grid(share * top, top, control.nlambda) if given is None else np.array(given) / unit
+            np.geomspace(share * top, top, control.nlambda)
+            if given is None
+            else np.array(given) / unit
         )
 
     lambda0, lambda1 = grid(control.lambda0_seq, top0), grid(control.lambda1_seq, top1)
@@ -157,13 +159,13 @@ class Search:
             old = penalties.at(before.lambda0, before.lambda1, theta)
             new = penalties.at(lambda0, lambda1, theta)
             norms = new.norms(theta)
-            if np.array_equal(*(each.derivative(norms)[norms > 0] for each in (old, new))):
+            if (old.derivative(norms) == new.derivative(norms))[norms > 0].all():
                 # Every non-zero is where both penalties are flat, so the solution stands.
                 return Step(stage, lambda0, lambda1, before.model, before.size, before.q_deviance)
         model = fit_at(self.engine.fit, penalties, lambda0, lambda1, theta)
         estimated = ~penalties.at(1.0, 1.0).penalised
         size = Size.of(self.problem, model.theta, estimated)
-        deviance = self.reference and self.reference.deviance(self.problem, model.theta)
+        deviance = self.reference.deviance(self.problem, model.theta) if self.reference else None
         return Step(stage, lambda0, lambda1, model, size, deviance)
 
 

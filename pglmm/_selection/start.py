@@ -26,7 +26,7 @@ _SCREENING_EVIDENCE = 8.0
 
 def too_many_effects(problem: Problem, theta: Array, share: float) -> bool:
     """Whether the fixed effects number more than this share of the informative rows."""
-    return np.count_nonzero(theta[: problem.p]) > max(share * problem.information_count, 10)
+    return int(np.count_nonzero(theta[: problem.p])) > max(share * problem.information_count, 10)
 
 
 def near_separation(point: LaplacePoint, effects_per_unit: float) -> bool:

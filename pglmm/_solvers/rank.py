@@ -20,9 +20,10 @@ def dependent(values: Matrix, weights: Array) -> list[int]:
         triangle = np.sqrt(eigenvalues)[:, None] * vectors.T
     else:
         triangle = values * root[:, None]
-    found, columns = [], list(range(values.shape[1]))
+    found: list[int] = []
+    columns = list(range(values.shape[1]))
     while columns:
-        triangle = np.linalg.qr(triangle, mode="r")
+        triangle = np.asarray(np.linalg.qr(triangle, mode="r"))
         small = np.flatnonzero(np.abs(np.diag(triangle)) < _RANK_TOLERANCE)
         if len(small) == 0:
             return found + columns[len(triangle) :]
