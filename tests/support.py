@@ -206,3 +206,65 @@ def gaussian_log_likelihood(problem: Problem, theta) -> float:
 
 def central_differences(function, x, step: float = 1e-5) -> np.ndarray:
     return np.array([function(x + h) - function(x - h) for h in step * np.eye(len(x))]) / (2 * step)
+
+
+def textbook_penalty(name: str, norm: float, lam: float, gamma: float, alpha=1.0, curvature=1.0):
+    """The lasso, Zhang's MCP or Fan and Li's SCAD at a group's norm, plus the ridge share.
+
+    As in grpreg, the penalty rho acts as rho(curvature * norm) / curvature.
+    """
+    t, a = curvature * norm, alpha * lam
+    if name == "lasso" or (name == "SCAD" and t <= a):
+        rho = a * t
+    elif name == "MCP":
+        rho = a * t - t**2 / (2 * gamma) if t <= gamma * a else gamma * a**2 / 2
+    elif t <= gamma * a:
+        rho = (2 * gamma * a * t - t**2 - a**2) / (2 * (gamma - 1))
+    else:
+        rho = a**2 * (gamma + 1) / 2
+    return rho / curvature + (1 - alpha) * lam * norm**2 / 2
+
+
+# Random effects for the tests of gradients: each structure, and two blocks in one term.
+STRUCTURES = {
+    "intercept": [Block("unstructured", 1)],
+    "unstructured": [Block("unstructured", 3)],
+    "independent": [Block("independent", 3)],
+    "identity": [Block("identity", 3)],
+    "factor": [Block("factor", 4, 2)],
+    "blocks": [Block("unstructured", 2), Block("identity", 2)],
+}
+
+# Layouts of random terms, and the factorisation of the precision that each leads to.
+LAYOUTS = {
+    "one factor": "BlockPrecision",
+    "many slopes": "BlockPrecision",
+    "crossed": "SchurPrecision",
+    "nested": "SchurPrecision",
+    "narrow blocks": "ColumnPrecision",
+    "wide blocks": "RowPrecision",
+    "one wide block": "RowPrecision",
+}
+
+
+def layout_problem(family: str, layout: str, n: int = 60):
+    rng = np.random.default_rng(2)
+
+    def factor(codes, kind="unstructured", size=2):
+        codes = shuffled_codes(rng, n, codes) if isinstance(codes, int) else codes
+        return random_term(rng, codes, Block(kind, size))
+
+    def block(columns):
+        return random_term(rng, np.zeros(n, int), Block("identity", columns), intercept=False)
+
+    inner = shuffled_codes(rng, n, 24)
+    terms = {
+        "one factor": [factor(7)],
+        "many slopes": [factor(3, "independent", 13)],
+        "crossed": [factor(4, size=1), factor(9), factor(3, "independent")],
+        "nested": [factor(inner // 4), factor(inner), factor(inner // 2, size=1)],
+        "narrow blocks": [block(4), block(7), factor(5)],
+        "wide blocks": [block(n), block(9), factor(5)],
+        "one wide block": [block(n + 5)],
+    }
+    return simulate_problem(rng, family, terms[layout])
