@@ -5,6 +5,7 @@ import json
 import math
 import os
 import secrets
+import tokenize
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -26,7 +27,7 @@ _ARRAY = "$array"
 _DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError, OSError),
     *(ValueError, LookupError, TypeError, AttributeError, ArithmeticError, AssertionError),
-    *(SyntaxError, MemoryError),
+    *(SyntaxError, tokenize.TokenError, MemoryError),
 )
 
 

@@ -1,0 +1,229 @@
+"""Save a fit to one file, and load it again.
+
+The file holds the data and the recipe, from which the design is built anew, and the estimates on
+the standardised scale. Those mean something only with that very design, so the file also holds a
+witness: the names and the user-scale values that the loaded fit has to reproduce.
+"""
+
+import os
+from collections.abc import Callable
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pglmm._data import limits
+from pglmm._data.design import Design
+from pglmm._data.from_formula import Recipe, build_design
+from pglmm._data.table import Table
+from pglmm._errors import InputError
+from pglmm._mcecm.engine import Draws
+from pglmm._mcecm.samplers.base import CHAINS
+from pglmm._model.engine import Model
+from pglmm._results.archive import as_path, read_archive, write_archive
+from pglmm._results.estimate import Estimate
+from pglmm._results.fit import Fit
+from pglmm._results.plain_table import Plain, pack_matrix, pack_table, unpack_matrix, unpack_table
+from pglmm._selection.criteria import Size
+from pglmm._selection.path import Path, Step
+from pglmm._threads import numerical_work
+from pglmm._types import Array
+
+_KIND, _VERSION = "fit", 1
+
+
+def _from_formula(recipe: Plain, table: Table) -> Design:
+    fields: Plain = {name: tuple(x) if isinstance(x, list) else x for name, x in recipe.items()}
+    return build_design(Recipe(**fields), table, [], need_bars=False)
+
+
+# How to build a design again, for each kind of source.
+_BUILDERS: dict[str, Callable[[Plain, Table], Design]] = {
+    "formula": _from_formula,
+}
+
+
+def save(fit: Fit, path: str | os.PathLike[str]) -> None:
+    """`Fit.save`."""
+    file, source = as_path(path), fit._design.source
+    content = {
+        "source": "blocks" if source.is_blocks else "formula",
+        "recipe": source.recipe(),
+        "table": pack_table(source.table),
+        "notes": fit._design.notes,
+        "estimate": _pack_estimate(fit._estimate),
+        "names": _names(fit._design),
+        "values": _values(fit),
+    }
+    write_archive(file, _KIND, _VERSION, content)
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Read a fit that `Fit.save` wrote. Nothing in the file is run as code.
+
+    Parameters
+    ----------
+    path : str or path
+
+    Returns
+    -------
+    Fit
+
+    Raises
+    ------
+    InputError
+        If the file is truncated, of another kind or from a newer pglmm, or if the fit that it
+        gives differs from the one that was saved.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile, pglmm
+    >>> data = pglmm.sim_data(n=200, ptot=1, pnonzero=1, nstudies=8, family="gaussian", seed=1)
+    >>> fit = pglmm.glmm("y ~ x1 + (1 | group)", data, family="gaussian", seed=1)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     fit.save(pathlib.Path(folder) / "model.pglmm")
+    ...     loaded = pglmm.load(pathlib.Path(folder) / "model.pglmm")
+    >>> loaded.predict(data).equals(fit.predict(data))
+    True
+    """
+    file = as_path(path)
+    with read_archive(file, _KIND, _VERSION) as content, numerical_work():
+        design = _BUILDERS[content["source"]](content["recipe"], unpack_table(content["table"]))
+        design = replace(design, notes=_texts(content["notes"]))
+        changed = [what for what, own in _names(design).items() if own != content["names"][what]]
+        if not changed:
+            fit = Fit(design, _unpack_estimate(content["estimate"], design))
+            values = _values(fit)
+            changed = [w for w, saved in content["values"].items() if not _agree(values[w], saved)]
+            _require("fixed effects" in content["values"], "there are no estimates to check")
+        writer = content["pglmm_version"]
+    if changed:
+        raise InputError(
+            f"{str(file)!r} does not give the fit that was saved: its {changed[0]} differ. Either "
+            f"the file was altered, or it needs the version of pglmm that wrote it ({writer})."
+        )
+    return fit
+
+
+def _names(design: Design) -> Plain:
+    return {
+        "column names": list(design.fixed.names),
+        "random terms": [[own.name, *own.effects.names] for own in design.random],
+        "group labels": [list(map(str, own.levels.tolist())) for own in design.random],
+    }
+
+
+def _values(fit: Fit) -> dict[str, Array]:
+    design, scale, theta = fit._design, fit._scale, fit._estimate.theta
+    rows, ones = design.rows, np.ones(design.problem.size)
+
+    def joined(arrays: Any) -> Array:
+        return np.concatenate([np.zeros(0), *map(np.ravel, arrays)])
+
+    with numerical_work():
+        values = {
+            "fixed effects": scale.beta(theta),
+            "covariances": joined(scale.gamma(theta, i) for i in range(len(design.random))),
+            "random effects": joined(
+                scale.effects(m, i) for i, m in enumerate(fit._estimate.modes)
+            ),
+            "dispersions": np.array([fit.dispersion()]),
+            "fitted values": fit._predictor.linear(rows, fixed_only=False),
+            "responses": design.response.y,
+            "weights": design.response.weights,
+            # Other models on the path use columns that the reported one does not.
+            "scales of the columns": np.abs(design.fixed.transform).sum(axis=1),
+            "scales of the random terms": scale.variances(ones),
+            "sizes of the columns": np.abs(rows.X).sum(axis=0),
+        }
+        if design.intervals is not None:
+            values["cut points"] = design.intervals.edges
+            values["baseline hazards"] = scale.log_baseline(theta)
+    return values
+
+
+def _agree(ours: Array, saved: Array) -> bool:
+    """Equal up to the rounding of another machine."""
+    floor = 1e-10 * np.abs(saved[np.isfinite(saved)]).max(initial=0.0)
+    return ours.shape == saved.shape and np.allclose(ours, saved, 1e-7, floor, equal_nan=True)
+
+
+def _pack_estimate(estimate: Estimate) -> Plain:
+    path, draws = estimate.path, estimate.draws
+    # Most of a path's estimates are zero, so they go in one sparse matrix, a column for each step.
+    thetas = sparse.hstack([sparse.csc_array(step.model.theta[:, None]) for step in path.steps])
+    steps = [
+        vars(step) | {"size": asdict(step.size), "model": vars(step.model) | {"theta": None}}
+        for step in path.steps
+    ]
+    return vars(estimate) | {
+        "size": asdict(estimate.size),
+        "path": vars(path) | {"steps": steps},
+        "thetas": pack_matrix(thetas),
+        "draws": None if draws is None else vars(draws),
+    }
+
+
+def _unpack_estimate(plain: Plain, design: Design) -> Estimate:
+    plain, size = dict(plain), design.problem.size
+    thetas, packed = unpack_matrix(plain.pop("thetas")), plain["path"]["steps"]
+    _require(thetas.shape == (size, len(packed)), "the path does not match the model")
+    limits.check_array(size * len(packed), "The path", "")
+    steps = [
+        Step(
+            **step | {"size": Size(**step["size"]), "model": Model(**step["model"] | {"theta": t})}
+        )
+        for step, t in zip(packed, thetas.T.toarray(order="C"), strict=True)
+    ]
+    parts = {
+        "size": Size(**plain["size"]),
+        "path": Path(**plain["path"] | {"steps": steps}),
+        "draws": None if plain["draws"] is None else Draws(**plain["draws"]),
+        "warnings": _texts(plain["warnings"]),
+    }
+    estimate = Estimate(**plain | parts)
+    _check_estimate(estimate, design)
+    return estimate
+
+
+def _check_estimate(estimate: Estimate, design: Design) -> None:
+    """Refuse now what would otherwise fail in a later call."""
+    problem, path, draws = design.problem, estimate.path, estimate.draws
+    shapes = [(term.groups.count, term.Z.shape[1]) for term in problem.terms]
+    _require(
+        estimate.theta.shape == estimate.estimated.shape == (problem.size,)
+        and estimate.estimated.dtype == bool
+        and [modes.shape for modes in estimate.modes] == shapes,
+        "the estimates do not match the model",
+    )
+    _require(
+        isinstance(path.chosen, int) and 0 <= path.chosen < len(path.steps),
+        "the chosen model is not on the path",
+    )
+    numbers: list[Any] = [estimate.log_lik, estimate.size.total, estimate.converged]
+    for step in path.steps:
+        numbers += [step.stage, step.lambda0, step.lambda1, step.model.log_lik, step.size.total]
+        if path.criterion is not None:
+            numbers.append(step.criterion(problem, path.criterion))
+    _require(all(isinstance(x, int | float) for x in numbers), "a number is missing")
+    _texts([estimate.engine, estimate.method, *path.notes])
+    if draws is not None:
+        groups, width, count = draws.effects.shape
+        _require(
+            (groups, width, count % CHAINS) == (shapes[0][0], len(draws.columns), 0)
+            and draws.columns.dtype.kind == "i"
+            and np.isin(draws.columns, np.arange(problem.terms[0].covariance.shape[1])).all()
+            and all(x.shape == (CHAINS, count // CHAINS) for x in draws.statistics.values()),
+            "the draws do not match the model",
+        )
+
+
+def _texts(items: list[Any]) -> tuple[str, ...]:
+    _require(all(isinstance(item, str) for item in items), "a text is missing")
+    return tuple(items)
+
+
+def _require(holds: Any, fault: str) -> None:
+    if not holds:
+        raise ValueError(fault)
