@@ -2,6 +2,7 @@
 
 from pglmm._api.joint import glmm_pen
 from pglmm._api.lambda_seq import lambda_seq
+from pglmm._api.lasso import glmm_lasso
 from pglmm._api.single import glmm
 from pglmm._api.survival import phmm, phmm_pen
 from pglmm._data.simulate import sim_data
@@ -15,6 +16,7 @@ from pglmm._options import (
     SelectControl,
     SurvivalControl,
 )
+from pglmm._plots.mcmc import plot_mcmc
 from pglmm._results.fit import Fit
 from pglmm._results.saving import load
 from pglmm._version import __version__
@@ -36,10 +38,12 @@ __all__ = [
     "SurvivalControl",
     "__version__",
     "glmm",
+    "glmm_lasso",
     "glmm_pen",
     "lambda_seq",
     "phmm",
     "phmm_pen",
     "load",
+    "plot_mcmc",
     "sim_data",
 ]

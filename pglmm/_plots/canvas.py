@@ -1,0 +1,72 @@
+"""What the plots share: a figure that pyplot does not know, and one style."""
+
+import io
+import textwrap
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from pglmm._types import Array
+
+# Okabe and Ito's colours, which readers with colour blindness can tell apart, without the yellow.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+BLUE, RED = COLOURS[:2]
+GREY = "0.6"
+SMALL, NORMAL = 7.5, 9.0
+VERBATIM: dict[str, Any] = {"parse_math": False, "usetex": False}  # for names from the data
+
+
+class NotebookFigure(Figure):
+    """IPython only learns to draw a plain Figure once pyplot is in use."""
+
+    def _repr_png_(self) -> bytes:
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png")
+        return buffer.getvalue()
+
+
+def panels(
+    rows: int, columns: int, size: tuple[float, float], **sharing: Any
+) -> tuple[Figure, Array]:
+    """A figure of `size` inches, and its (rows, columns) axes."""
+    figure = NotebookFigure(figsize=size, layout="constrained")
+    grid = figure.subplots(rows, columns, squeeze=False, **sharing)
+    for axes in grid.flat:
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.tick_params(which="both", labelsize=SMALL)
+        for axis in (axes.xaxis, axes.yaxis):
+            axis.label.set_fontsize(NORMAL)
+            axis.get_offset_text().set_fontsize(SMALL)
+    return figure, grid
+
+
+def caption(figure: Figure, sentences: list[str]) -> None:
+    """Say above the panels what they show, and what they leave out."""
+    text = textwrap.fill(" ".join(sentences), int(13 * figure.get_figwidth()))
+    figure.suptitle(text, fontsize=NORMAL, **VERBATIM)
+
+
+def say(axes: Axes, message: str) -> None:
+    """Explain a panel that has nothing to draw."""
+    axes.text(0.5, 0.6, message, transform=axes.transAxes, ha="center", fontsize=NORMAL)
+    axes.set_yticks([])
+
+
+def only_message(message: str) -> Figure:
+    figure, grid = panels(1, 1, (5.5, 1.5))
+    say(grid[0, 0], message)
+    grid[0, 0].set_axis_off()
+    return figure
+
+
+def short(name: object, most: int = 24) -> str:
+    """A label on one line. Both ends stay, since names often differ only at one."""
+    text = " ".join(str(name).split())
+    return text if len(text) <= most else f"{text[: most // 2]}…{text[1 - most // 2 :]}"
+
+
+def evenly(count: int, most: int) -> Array:
+    """At most `most` positions out of `count`, with the first and the last."""
+    return np.linspace(0, count - 1, min(count, most)).round().astype(int)

@@ -1,0 +1,184 @@
+"""The fixed effects, the variances and the criterion along a search."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
+
+from pglmm._plots import canvas
+from pglmm._types import Array
+
+if TYPE_CHECKING:
+    from pglmm._results.fit import Fit
+
+_MOST_NAMED = 11
+_MOST_VECTOR_LINES = 500
+_OTHER = {"lambda0": "lambda1", "lambda1": "lambda0"}
+_LABELS = {"lambda0": "λ₀, on the fixed effects", "lambda1": "λ₁, on the random effects"}
+_CHOSEN: dict[str, Any] = {"color": canvas.RED, "marker": "*", "markersize": 11, "linestyle": ""}
+_FAILED: dict[str, Any] = {"color": "black", "marker": "x", "markersize": 7, "linestyle": ""}
+
+
+@dataclass(frozen=True, eq=False)
+class _Sweep:
+    """One column of the figure: models that differ in one penalty."""
+
+    title: str
+    along: str
+    label: str
+    models: pd.DataFrame  # rows of `results_all`, in the order of `along`
+    parallel: list[pd.DataFrame]  # in a grid, the sweeps at other values of the other penalty
+
+
+def plot_path(fit: "Fit") -> Figure:
+    """`Fit.plot_path`."""
+    design, table, path = fit._design, fit.results_all, fit.path()
+    criterion = fit._estimate.path.criterion
+    table["value"] = table["criterion" if criterion else "BIC"].replace(np.inf, np.nan)
+    best = table.iloc[fit._estimate.path.chosen]
+    sweeps = _sweeps(table, best, design.source.is_blocks)
+    fixed = path.fixef.loc[:, ~design.fixed.is_intercept[fit._scale.shown]]
+    variances = path.variances.set_axis(_variance_names(fit, path.variances.columns), axis=1)
+
+    size = (2.6 + 2.9 * len(sweeps), 7.2)
+    figure, grid = canvas.panels(3, len(sweeps), size, sharex="col", sharey="row")
+    styles: dict[str, dict[str, Any]] = {}
+    for row, (what, values) in enumerate([("Fixed effect", fixed), ("Variance", variances)]):
+        _draw_estimates(grid[row], sweeps, values, int(best.name), styles)
+        grid[row, 0].set_ylabel(what)
+    for column, sweep in zip(grid.T, sweeps, strict=True):
+        _draw_criterion(column[2], sweep)
+        column[0].set_title(sweep.title, fontsize=canvas.NORMAL)
+        x = sweep.models[sweep.along].to_numpy()
+        _scale_axis(column[2], x)
+        for axes in column if x[0] <= best[sweep.along] <= x[-1] else []:
+            axes.axvline(best[sweep.along], color="0.3", linestyle=":", linewidth=0.9, zorder=0)
+    grid[2, 0].set_ylabel(criterion or "BIC")
+    keys = {"Chosen model" if criterion else "The one model": _CHOSEN}
+    if not table["converged"].all():
+        keys["Not converged"] = _FAILED
+    if any(sweep.parallel for sweep in sweeps):
+        keys["Rest of the grid"] = {"color": "0.8"}
+    _legend(grid[2, -1], list(keys.items()))
+    figure.align_ylabels(grid[:, 0])
+    return figure
+
+
+def _variance_names(fit: "Fit", index: pd.MultiIndex) -> list[str]:
+    if fit._design.source.is_blocks:
+        return [block for block, _ in index]
+    several = len(fit._design.random) > 1
+    return [f"{term} | {factor}" if several else term for factor, term in index]
+
+
+def _sweeps(table: pd.DataFrame, best: pd.Series, is_blocks: bool) -> list[_Sweep]:
+    """A sweep for each stage; for a grid, the two that cross at the chosen model."""
+    stages, sweeps = dict(list(table.groupby("stage"))), []
+    for stage, models in stages.items():
+        varying = [name for name in ("lambda1", "lambda0") if models[name].nunique() > 1]
+        is_over_slopes = is_blocks or (stage == 1 and len(stages) > 1)
+        for along in varying or ["lambda1" if is_over_slopes else "lambda0"]:
+            other = _OTHER[along]
+            lines = {at: own.sort_values(along) for at, own in models.groupby(other)}
+            at = min(lines, key=lambda value: abs(value - best[other]))
+            title = f"Stage {stage}" * (len(stages) > 1)
+            if len(varying) == 2:
+                title += ", " * bool(title) + f"{_LABELS[other][:2]} = {at:.3g}"
+            # Only thresholded refits have a second stage over the column `lambda1`.
+            label = "Threshold" if stage == 2 and along == "lambda1" else _LABELS[along]
+            sweeps.append(_Sweep(title, along, label, lines.pop(at), list(lines.values())))
+    return sweeps
+
+
+def _draw_estimates(
+    row: Array,
+    sweeps: list[_Sweep],
+    table: pd.DataFrame,
+    chosen: int,
+    styles: dict[str, dict[str, Any]],
+) -> None:
+    """Name the largest in the chosen model. `styles` keeps a name's colour from row to row."""
+    table = table.loc[:, table.to_numpy().any(axis=0)]
+    values = table.to_numpy()
+    if not values.size:
+        for axes in row:
+            canvas.say(axes, "None in any model")
+        return
+    ranked = np.lexsort((-np.abs(values).max(axis=0), -np.abs(values[chosen])))
+    named, rest = np.sort(ranked[:_MOST_NAMED]), ranked[_MOST_NAMED:]
+    for name in table.columns[named]:
+        dashes, colour = divmod(len(styles), len(canvas.COLOURS))
+        style = {"color": canvas.COLOURS[colour], "linestyle": ("-", "--", "-.", ":")[dashes]}
+        styles.setdefault(name, style | {"linewidth": 1.2})
+    kept = values[chosen, rest] != 0
+    unnamed = {"dropped": (rest[~kept], "0.85"), "kept": (rest[kept], "0.5")}
+    for axes, sweep in zip(row, sweeps, strict=True):
+        x, y = sweep.models[sweep.along].to_numpy(), values[sweep.models.index]
+        marker = "o" if len(x) == 1 else ""
+        axes.axhline(0, color=canvas.GREY, linewidth=0.6, zorder=0)
+        for members, colour in unnamed.values():
+            if len(x) == 1:
+                axes.plot(x.repeat(len(members)), y[0, members], ".", color=colour)
+            elif len(members):
+                segments: Any = np.stack(np.broadcast_arrays(x, y[:, members].T), axis=2)
+                lines = LineCollection(segments, colors=colour, linewidths=0.5)
+                lines.set_rasterized(len(members) > _MOST_VECTOR_LINES)
+                axes.add_collection(lines)
+        for j in named:
+            name = table.columns[j]
+            axes.plot(x, y[:, j], marker=marker, markersize=4, label=name, **styles[name])
+    keys = [(canvas.short(name), styles[name]) for name in table.columns[named]]
+    keys += [(f"{len(m)} more, {w}", {"color": c}) for w, (m, c) in unnamed.items() if len(m)]
+    _legend(row[-1], keys)
+
+
+def _draw_criterion(axes: Axes, sweep: _Sweep) -> None:
+    def draw(models: pd.DataFrame, **style: Any) -> None:
+        if len(models):
+            axes.plot(models[sweep.along].to_numpy(), models["value"].to_numpy(), **style)
+
+    models = sweep.models
+    for other in sweep.parallel:
+        draw(other, color="0.8", linewidth=0.7)
+    draw(models, color=canvas.BLUE, linewidth=1.2, marker="o", markersize=3 - (len(models) > 30))
+    for each in (models, *sweep.parallel):
+        draw(each[~each["converged"]], **_FAILED)
+    draw(models[models["chosen"]], **_CHOSEN)
+    axes.set_xlabel(sweep.label)
+    axes.ticklabel_format(axis="y", useOffset=False)
+
+
+def _scale_axis(axes: Axes, x: Array) -> None:
+    """Logarithmic, as the default sequences are; linear near zero if that is among them."""
+    positive = x[x > 0]
+    if len(x) == 1:
+        axes.set_xticks(x, [f"{x[0]:.3g}"])
+    elif len(positive) < 2 or positive[-1] < 5 * positive[0]:
+        axes.locator_params(axis="x", nbins=4)
+    else:
+        if x[0] > 0:
+            axes.set_xscale("log")
+            if x[-1] < 300 * x[0]:
+                axes.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
+        else:
+            axes.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(positive[0])))
+        axes.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
+        axes.xaxis.set_minor_formatter(NullFormatter())
+    axes.autoscale_view()
+
+
+def _legend(axes: Axes, keys: list[tuple[str, dict[str, Any]]]) -> None:
+    handles = [Line2D([], [], **style) for _, style in keys]
+    legend = axes.legend(
+        handles, ["-"] * len(keys), loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False,
+        fontsize=canvas.SMALL, labelspacing=0.3, borderaxespad=0,
+    )  # fmt: skip
+    # Set afterwards, since matplotlib would drop a label that starts with an underscore.
+    for text, (label, _) in zip(legend.get_texts(), keys, strict=True):
+        text.set(text=label, **canvas.VERBATIM)

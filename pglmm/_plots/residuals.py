@@ -1,0 +1,40 @@
+"""Residuals against fitted values."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from pglmm._plots import canvas
+
+if TYPE_CHECKING:
+    from pglmm._results.fit import Fit
+
+_MOST_VECTOR_POINTS = 5_000  # more would make a PDF slow to open
+_LEAST_IN_BIN, _MOST_BINS = 25, 20
+
+
+def plot_residuals(fit: "Fit", kind: str | None, fixed_only: bool) -> Figure:
+    """`Fit.plot`."""
+    design = fit._design
+    default = "pearson" if design.problem.likelihood.is_normal else "deviance"
+    residuals, used = fit.residuals(default if kind is None else kind), design.response.weights > 0
+    x, y = fit.fitted(fixed_only).to_numpy()[used], residuals.to_numpy()[used]
+    figure, grid = canvas.panels(1, 1, (5.5, 3.8))
+    axes = grid[0, 0]
+    axes.scatter(
+        x, y, s=12, color=canvas.BLUE, linewidths=0, alpha=np.clip(15 / len(x) ** 0.5, 0.08, 0.8),
+        rasterized=len(x) > _MOST_VECTOR_POINTS,
+    )  # fmt: skip
+    axes.axhline(0, color=canvas.GREY, linewidth=0.8, zorder=0)
+    # Tied fitted values stay in one bin, or else the order of the rows would look like a trend.
+    edges = np.quantile(x, np.linspace(0, 1, min(len(x) // _LEAST_IN_BIN, _MOST_BINS) + 1)[1:-1])
+    _, bins, counts = np.unique(np.searchsorted(edges, x), return_inverse=True, return_counts=True)
+    if len(counts) > 2:
+        means = [np.bincount(bins, each) / counts for each in (x, y)]
+        axes.plot(*means, color=canvas.RED, linewidth=1.3, label="Binned mean")
+        axes.legend(fontsize=canvas.SMALL, frameon=False, loc="lower right", bbox_to_anchor=(1, 1))
+    effects = "fixed effects only" if fixed_only else "with random effects"
+    axes.set_xlabel(f"Fitted linear predictor, {effects}")
+    axes.set_ylabel(f"{str(residuals.name).capitalize()} residual")
+    return figure
