@@ -1,0 +1,82 @@
+"""`glmm` against lme4 and glmmTMB. Each R call stands in ../shared/data/reference-fits.json."""
+
+import os
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import linalg
+from support import reference, reference_entries
+
+import pglmm
+from pglmm._mcecm.samplers.cmdstan_backend import find_cmdstan
+
+
+def names(wanted):
+    """Without the file there is one stand-in, so that the test skips with the reason."""
+    return [name for name, entry in reference_entries().items() if wanted(entry)] or ["absent"]
+
+
+def has_one_factor(entry):
+    return len({name.split(".")[0] for name in entry["covariance"]}) == 1
+
+
+def assert_reaches(fit, expected, coefficients, deviations, log_lik):
+    assert fit.converged
+    assert_allclose((fit.fixef() - expected.fixef) / expected.se, 0, atol=coefficients)
+    assert_allclose(np.sqrt(np.diag(fit.vcov())), expected.se, rtol=0.05)
+    assert fit.log_lik() == pytest.approx(expected.log_lik, abs=log_lik)
+    assert fit.dispersion() == pytest.approx(expected.dispersion, rel=deviations)
+    blocks = {}
+    for name, matrix in expected.covariances.items():  # R names the blocks of || as g, g.1, ...
+        blocks.setdefault(name.split(".")[0], []).append(matrix)
+    for factor, own in blocks.items():
+        ours, theirs = fit.sigma(factor).to_numpy(), linalg.block_diag(*own)
+        sd = np.sqrt(np.diag(theirs))
+        assert_allclose(np.sqrt(np.diag(ours)), sd, rtol=deviations)  # so a zero must be exact
+        assert (np.abs(ours - theirs) <= 2.1 * deviations * np.outer(sd, sd)).all()
+
+
+def assert_mcecm_reaches(name, **options):
+    expected = reference(name)
+    fit = expected.fit(optim_options=pglmm.OptimControl(**options), seed=1)
+    assert "MCECM" in str(fit.summary())
+    assert_reaches(fit, expected, coefficients=0.15, deviations=0.05, log_lik=0.2)
+    return fit
+
+
+@pytest.mark.parametrize("name", names(lambda e: e["likelihood"] == "exact" and has_one_factor(e)))
+def test_mcecm_reaches_the_exact_maximum_by_default(name):
+    assert_mcecm_reaches(name)
+
+
+@pytest.mark.parametrize("name", names(lambda entry: "nAGQ" not in entry["call"]))
+def test_the_laplace_engine_reaches_the_gaussian_and_laplace_fits(name):
+    expected = reference(name)
+    fit = expected.fit(engine="laplace")
+    assert_reaches(fit, expected, coefficients=0.02, deviations=0.01, log_lik=0.01)
+
+
+@pytest.mark.parametrize("name", ["cbpp_quadrature", "epil_quadrature"])
+@pytest.mark.parametrize("sampler", ["random_walk", "independence"])
+def test_the_metropolis_samplers_reach_the_exact_maximum(name, sampler):
+    fit = assert_mcecm_reaches(name, sampler=sampler)
+    assert sampler.replace("_", " ") in str(fit.summary())
+
+
+@pytest.fixture(scope="module")
+def cmdstan(tmp_path_factory):
+    try:
+        find_cmdstan()
+    except pglmm.InputError as error:
+        pytest.skip(f"no usable CmdStan, and its installer cannot download in CI: {error}")
+    with pytest.MonkeyPatch.context() as patch:
+        cache = os.getenv("PGLMM_CACHE_DIR") or str(tmp_path_factory.mktemp("cache"))
+        patch.setenv("PGLMM_CACHE_DIR", cache)
+        yield
+
+
+@pytest.mark.parametrize("name", ["cbpp_quadrature", "epil_quadrature"])
+def test_cmdstan_reaches_the_exact_maximum(cmdstan, name):
+    fit = assert_mcecm_reaches(name, stan_backend="cmdstanpy")
+    assert "cmdstanpy" in str(fit.summary())
