@@ -1,5 +1,6 @@
 """Information criteria."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -49,6 +50,12 @@ def criteria(
     return {name: float(value) for name, value in values.items()} | {
         "AIC": deviance + 2 * size.total
     }
+
+
+def search_price(problem: Problem, size: Size) -> float:
+    """What the extended BIC adds to BIC: twice the log of the number of models of this size."""
+    p, k = problem.p, size.fixed - problem.likelihood.has_dispersion
+    return 2 * (math.lgamma(p + 1) - math.lgamma(k + 1) - math.lgamma(p - k + 1))
 
 
 @dataclass(frozen=True, eq=False)

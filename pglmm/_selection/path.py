@@ -6,7 +6,7 @@ import numpy as np
 
 from pglmm._model.engine import Model
 from pglmm._model.problem import Problem
-from pglmm._selection.criteria import Size, criteria
+from pglmm._selection.criteria import Size, criteria, search_price
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +25,8 @@ class Step:
         values = criteria(
             problem, self.model.log_lik, self.size, problem.sample_size, self.q_deviance
         )
+        if name == "EBIC":
+            values[name] = values["BIC"] + search_price(problem, self.size)
         return values[name] if np.isfinite(values[name]) else np.inf
 
 
