@@ -53,11 +53,14 @@ class Penalty:
         return np.sqrt(np.bincount(self.group, values**2, len(self.slope)))
 
     def value(self, theta: Array) -> float:
-        t = self.norms(theta)
+        return float(self.values(self.norms(theta)).sum())
+
+    def values(self, t: Array) -> Array:
+        """Each group's penalty at the norms `t`, whose last axis is the groups."""
         width = self.flat - self.bend
         past = np.clip(t - self.bend, 0, width)
         folded = np.minimum(t, self.bend) + past - past**2 / (2 * width)
-        return float(self.slope @ folded + 0.5 * self.ridge @ t**2)
+        return self.slope * folded + 0.5 * self.ridge * t**2
 
     def derivative(self, norms: Array) -> Array:
         """The derivative in each group's norm."""
