@@ -1,5 +1,6 @@
 """Penalised generalised linear mixed models."""
 
+from pglmm._api.components import vc_fit, vc_select
 from pglmm._api.joint import glmm_pen
 from pglmm._api.lambda_seq import lambda_seq
 from pglmm._api.lasso import glmm_lasso
@@ -46,4 +47,6 @@ __all__ = [
     "load",
     "plot_mcmc",
     "sim_data",
+    "vc_fit",
+    "vc_select",
 ]
