@@ -28,7 +28,7 @@ def test_value_and_derivative_follow_the_published_formula(name, given, gamma, a
 
     def formula(theta):
         return SAMPLE_SIZE * sum(
-            textbook_penalty(name, np.linalg.norm(theta[GROUP == k]), each, gamma, alpha, curvature)
+            textbook_penalty(name, np.linalg.norm(theta[k == GROUP]), each, gamma, alpha, curvature)
             for k, each in enumerate(LAMBDAS)
         )
 
