@@ -93,7 +93,11 @@ def minimise(
             return Solution(point, settled, iteration)
         if settled:
             return Solution(trial, True, iteration + 1)
-        history.append((trial.theta - point.theta, trial.gradient - point.gradient))
+        # A penalty that moves with the dispersion cancels the loss's cross-derivatives with it.
+        # Secants would model them all the same, and the steps would cycle.
+        norms = scaled.norms(trial.theta)
+        if trial.penalty_scale == point.penalty_scale or not norms @ scaled.derivative(norms):
+            history.append((trial.theta - point.theta, trial.gradient - point.gradient))
         history, point = history[-_SECANT_PAIRS:], trial
     return Solution(point, False, stopping.iterations)
 
