@@ -1,0 +1,233 @@
+"""Select fixed effects among thousands: `glmm_lasso`."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pglmm import _checks as check
+from pglmm._api.common import (
+    Method,
+    describe,
+    design_of,
+    finish,
+    fixed_partners,
+    penalties_of,
+    shape_of,
+)
+from pglmm._data.design import Design
+from pglmm._errors import InputError, listing
+from pglmm._families import Family
+from pglmm._laplace.objective import LaplacePoint
+from pglmm._model.penalties import PenaltyShape
+from pglmm._options import known_keywords
+from pglmm._progress import progress_bar
+from pglmm._results.fit import Fit
+from pglmm._selection.balance import reliefs
+from pglmm._selection.lasso_path import Grid, LassoPath, Null, Trace, adaptive_path
+from pglmm._selection.lasso_refits import thresholded, unpenalised
+from pglmm._selection.path import Path
+from pglmm._selection.penalties import Penalties
+from pglmm._threads import numerical_work
+from pglmm._types import Seed
+
+
+@known_keywords
+def glmm_lasso(
+    formula: str,
+    data: Any,
+    family: Family = "binomial",
+    *,
+    refit: str | None = "hybrid",
+    algorithm: str = "exact",
+    adaptive: bool = False,
+    criterion: str | None = None,
+    penalty: str = "lasso",
+    alpha: float = 1.0,
+    gamma_penalty: float | None = None,
+    lambdas: Any = None,
+    nlambda: int = 100,
+    lambda_min: float = 1e-4,
+    fixef_no_pen: Any = None,
+    group_factors: bool = False,
+    balance: bool = True,
+    covar: str | None = None,
+    offset: Any = None,
+    weights: Any = None,
+    missing: str = "drop",
+    seed: Seed = None,
+    progress: bool | None = None,
+) -> Fit:
+    """Select fixed effects, of which there may be more than rows, given the random effects.
+
+    This is GLMMLasso, and for a Gaussian response LMMLasso. The intercept, the variances and any
+    covariate that has a random slope are not penalised.
+
+    Parameters
+    ----------
+    formula, data, family
+        As in `glmm`, with any number of grouping factors. A sparse matrix stays sparse.
+    refit : {"hybrid", "threshold", None}
+        "hybrid" fits the selected effects again without a penalty. "threshold" chooses lambda by
+        AIC, and then by `criterion` the size above which effects are refitted. None keeps the
+        shrunk estimates.
+    algorithm : {"exact", "approximate"}
+        "approximate" holds the random effects' modes fixed in the fixed effects' gradient. Both
+        cost about the same, and a refit is always exact.
+    adaptive : bool
+        Run a second path over the selected effects, each penalty divided by the effect's size.
+    criterion : {"BIC", "AIC", "EBIC"}, optional
+        By default BIC for the lasso. For MCP and SCAD it is the extended BIC, which also charges
+        for the number of candidates: they shrink too little for BIC to keep noise out.
+    penalty : {"lasso", "MCP", "SCAD"}
+    alpha, gamma_penalty
+        As in `glmm_pen`. The lasso with `alpha` below 1 is the elastic net.
+    lambdas : float or sequence of float, optional
+        Penalties on the standardised effects, against the mean loss over rows, as in glmnet.
+    nlambda, lambda_min
+        The default sequence has `nlambda` values, from the least that selects nothing down to the
+        share `lambda_min` of it. It is followed until the criterion is far past its minimum.
+    fixef_no_pen : str or list of str, optional
+        Terms or columns that always stay in the model.
+    group_factors : bool
+        Select the columns of a factor, or of a basis such as ``poly(x, 3)``, all or none.
+    balance : bool
+        Lighten the penalty on covariates that vary mostly between groups, which the random effects
+        would otherwise hide. The summary names them. False gives one penalty for all.
+    covar, offset, weights, missing, progress
+        As in `glmm`.
+    seed : int, numpy.random.Generator or None
+        The estimates do not depend on it.
+
+    Returns
+    -------
+    Fit
+        `Fit.results_all` has the path. If it stopped early, the summary says why.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> rng = np.random.default_rng(1)
+    >>> X, group = rng.normal(size=(150, 300)), np.arange(150) % 25
+    >>> y = 2 * X[:, 0] - X[:, 1] + rng.normal(size=25)[group] + rng.normal(size=150)
+    >>> data = {"y": y, "X": X, "group": group}
+    >>> glmm_lasso("y ~ X + (1 | group)", data, "gaussian", penalty="MCP").selected().fixed
+    ['X1', 'X2']
+    """
+    refit = None if refit is None else check.choice("refit", refit, ("hybrid", "threshold"))
+    approximate = check.choice("algorithm", algorithm, ("exact", "approximate")) != "exact"
+    adaptive, balance = check.flag("adaptive", adaptive), check.flag("balance", balance)
+    shape, rng = shape_of(penalty, gamma_penalty, alpha), check.generator(seed)
+    if criterion is None:
+        criterion = "BIC" if shape.name == "lasso" else "EBIC"
+    criterion = check.choice("criterion", criterion, ("BIC", "AIC", "EBIC"))
+    given = None if lambdas is None else check.increasing("lambdas", lambdas)[::-1]
+    grid = Grid(
+        count=check.integer("nlambda", nlambda, 2, 1000),
+        least_share=check.number("lambda_min", lambda_min, 0, 1),
+    )
+    with numerical_work(), progress_bar(progress, "Selecting") as report:
+        design = design_of(
+            formula, data, family, covar=covar, offset=offset, weights=weights, missing=missing,
+            grouped=check.flag("group_factors", group_factors),
+        )  # fmt: skip
+        problem, path = design.problem, Path(criterion)
+        penalties = fixed_penalties(design, shape, fixef_no_pen)
+        _require_candidates(penalties)
+        null = Null.fit(penalties, approximate)
+        if balance:
+            penalties = _balanced(design, penalties, null, path)
+
+        lasso = LassoPath(penalties, null, approximate)
+        by = "AIC" if refit == "threshold" else criterion
+        own = replace(grid, given=given and tuple(each / design.y_scale for each in given))
+        trace = lasso.trace(own, by, 1, report)
+        doubts = _record(path, trace, own, design.y_scale, is_final=refit != "threshold")
+        if adaptive and (second := adaptive_path(lasso, path.best.model.theta)):
+            doubts += _record(path, second.trace(grid, by, 2, report), grid, design.y_scale, False)
+        words = (
+            f"{'adaptive ' * adaptive}{'group ' * group_factors}{describe(shape)}; {by} chose "
+            f"lambda = {path.best.lambda0 * design.y_scale:.4g}"
+        )
+        if refit == "threshold":
+            _extend(path, thresholded(penalties, null, path.best, criterion, report))
+            words += f", and {criterion} the threshold {path.best.lambda1 * design.y_scale:.4g}"
+
+        model, estimated = path.best.model, null.estimated
+        if refit is not None:
+            model, estimated = unpenalised(problem, model.theta, estimated)
+        method = Method.choose(design, "laplace")
+        is_rough = approximate and not problem.likelihood.is_normal
+        return finish(
+            design, method, model, estimated, path, rng,
+            penalty=words + " (approximate algorithm)" * is_rough,
+            is_shrunk=refit is None, doubts=doubts,
+        )  # fmt: skip
+
+
+def fixed_penalties(design: Design, shape: PenaltyShape, fixef_no_pen: Any) -> Penalties:
+    """Penalise only fixed effects, and of those only the ones without a random slope.
+
+    A random slope would take over whatever a penalty took from its fixed effect.
+    """
+    penalties = penalties_of(design, shape, fixef_no_pen)
+    partners = np.concatenate(fixed_partners(design))
+    fixed = penalties.fixed.copy()
+    fixed[penalties.together[partners[partners >= 0]]] = 0
+    return replace(penalties, fixed=fixed, rows=[0 * rows for rows in penalties.rows])
+
+
+def _require_candidates(penalties: Penalties) -> None:
+    if not penalties.fixed.any():
+        raise InputError(
+            "No fixed effect is left to select: glmm_lasso does not penalise the intercept, "
+            "fixef_no_pen, or a covariate with a random slope. Fit this model with glmm, or "
+            "select among the slopes too with glmm_pen."
+        )
+
+
+def _balanced(design: Design, penalties: Penalties, null: Null, path: Path) -> Penalties:
+    factors = reliefs(penalties, LaplacePoint(design.problem, null.model.theta))
+    lightened = np.flatnonzero(factors[penalties.together] < 1)
+    if len(lightened):
+        path.notes.append(
+            f"The random effects absorb much of {listing(design.fixed.names[j] for j in lightened)}"
+            f", so the penalty there is lighter, by a factor down to {factors.min():.2g}. "
+            "balance=False gives one penalty for all."
+        )
+    return replace(penalties, fixed=penalties.fixed * factors)
+
+
+def _extend(path: Path, trace: Trace) -> None:
+    path.chosen = len(path.steps) + trace.best
+    path.steps += trace.steps
+
+
+def _record(path: Path, trace: Trace, grid: Grid, unit: float, is_final: bool) -> tuple[str, ...]:
+    """Add the trace to the path, with a note if it ended early. Returns what merits a warning.
+
+    `is_final` is False where a later stage will prune the choice.
+    """
+    _extend(path, trace)
+    last = trace.steps[-1].lambda0
+    if trace.saturation is None:
+        if len(trace.steps) < trace.planned:
+            path.notes.append(
+                f"The path stopped at lambda = {last * unit:.3g}, after {len(trace.steps)} of "
+                f"{trace.planned} values, with the criterion far past its minimum."
+            )
+        return ()
+    stop = (
+        f"The path stopped at lambda = {last * unit:.3g}. Below that the model saturates: "
+        f"{trace.saturation}."
+    )
+    if grid.given is not None:
+        missed = sum(each < last for each in grid.given)
+        return (f"{stop} So {missed} of the {len(grid.given)} lambdas could not be fitted.",)
+    if is_final and trace.best_is_last:
+        return (
+            f"{stop} The criterion chose the last model before that, which may be overfitted or "
+            "incomplete. See results_all, and try criterion='EBIC' or fewer candidates.",
+        )
+    path.notes.append(stop)
+    return ()
