@@ -147,9 +147,11 @@ class OptimControl:
         Draws discarded from each chain: 15 for NUTS, 50 for the independence sampler and 200 for
         the random walk.
     nmc_start : int, optional
-        Draws in the first E-step; 200 by default. Each new sample is a tenth larger.
+        Draws in the first E-step; 100 by default. Each new sample is a tenth larger, and
+        much larger where EM is slow, since the Monte Carlo error is then large.
     nmc_max : int, optional
-        The most draws in an E-step; 1000 by default. A single model ends on this many.
+        The most draws in an E-step; 5000 by default. A single model ends on six times the draws
+        that it first converged on, or on this many if it is given.
     m : int, optional
         Importance points for the log-likelihood: 10000 for one model, 2000 along a path.
     nmc_report : int

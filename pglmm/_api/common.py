@@ -138,8 +138,8 @@ def penalties_of(
             if block.kind == "identity":  # one parameter, which its first row carries
                 multipliers[span] = multipliers[span].min()
         rows.append(multipliers)
-    partners = fixed_partners(design) if check.flag("hierarchy", hierarchy) else []
-    return Penalties(problem, shape, together, fixed, rows, partners)
+    hierarchy = check.flag("hierarchy", hierarchy)
+    return Penalties(problem, shape, together, fixed, rows, fixed_partners(design), hierarchy)
 
 
 @dataclass(frozen=True)

@@ -183,5 +183,5 @@ def _minimal_model(
     penalty, free = penalties.at(*lambdas, start), penalties.free_after(start)
     theta, converged, _ = engine.iterate(penalty, start, free)
     theta = problem.with_gammas(theta, problem.gammas(theta))
-    reference = QReference(problem.gammas(theta)[0], engine.draw(theta, engine.e_step.size))
+    reference = QReference(problem.gammas(theta)[0], engine.draw(theta, 2 * engine.e_step.size))
     return reference, ("BICq's minimal-penalty model did not converge.",) * (not converged)

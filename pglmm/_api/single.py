@@ -32,6 +32,7 @@ from pglmm._threads import numerical_work
 from pglmm._types import Array, Report, Seed
 
 _POINTS = 10_000
+_FINAL_GROWTH = 6
 
 
 @known_keywords
@@ -171,7 +172,7 @@ def _solve(
     report(1, 4)
     theta, _, iterations = engine.iterate(penalty, laplace.theta, free)
     report(2, 4)
-    engine.e_step.use_most_draws()
+    engine.e_step.grow_to(method.optim.nmc_max or _FINAL_GROWTH * engine.e_step.size)
     model = engine.fit(penalty, theta, free)
     report(3, 4)
     model = replace(model, iterations=iterations + model.iterations)

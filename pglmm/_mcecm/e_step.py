@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from pglmm._mcecm.m_step import Expectation
 from pglmm._mcecm.samplers.base import CHAINS, Chains, Sampler
@@ -37,6 +38,12 @@ class Sample:
         weights = np.exp(log_ratio - log_ratio.max(axis=1, keepdims=True))
         return weights / weights.sum(axis=1, keepdims=True)
 
+    def loss_at(self, target: Whitened) -> float:
+        """The importance estimate of minus the log-likelihood in `target`, up to a constant."""
+        log_ratio = self.energies - target.energies(self.chains.u)
+        constant = target.problem.constant(target.dispersion) - target.log_determinant / 2
+        return float(-special.logsumexp(log_ratio, axis=1).sum() - constant)
+
 
 class EStep:
     """Keeps the current sample, and grows it by a tenth each time that it must draw again."""
@@ -45,7 +52,7 @@ class EStep:
         self, problem: Problem, sampler: Sampler, size: int, most: int, rng: np.random.Generator
     ) -> None:
         self.problem, self.sampler, self.rng = problem, sampler, rng
-        self.size, self.most = size, most
+        self.size, self.first_size, self.most = size, size, most
         self.sample: Sample | None = None
         self.runs = 0
 
@@ -63,6 +70,8 @@ class EStep:
         weights = np.full_like(sample.energies, 1 / sample.energies.shape[1])
         return Expectation(mode, sample.chains.u, weights)
 
-    def use_most_draws(self) -> None:
-        """Make the next E-step draw afresh, at the largest size."""
-        self.size, self.sample = self.most, None
+    def grow_to(self, size: float) -> None:
+        """Make the next E-step draw afresh at this size, if that is many more draws than now."""
+        size = min(round(size), self.most)
+        if size > 1.5 * self.size or self.size < size == self.most:
+            self.size, self.sample = size, None

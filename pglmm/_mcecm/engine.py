@@ -21,6 +21,8 @@ from pglmm._types import Array
 
 # A row of Gamma with less total signal than this is within Monte Carlo noise of zero.
 _NOISE_SIGNAL = 0.05
+_SLOW_RATE = 0.4
+_LONGEST_LEAP = 15.0  # in EM steps
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,8 +46,8 @@ class McecmEngine:
         points: int,
     ) -> None:
         self.problem, self.sampler, self.options, self.rng = problem, sampler, options, rng
-        most = options.nmc_max or max(1000, options.nmc_start or 0)
-        self.e_step = EStep(problem, sampler, options.nmc_start or min(200, most), most, rng)
+        most = options.nmc_max or max(5000, options.nmc_start or 0)
+        self.e_step = EStep(problem, sampler, options.nmc_start or min(100, most), most, rng)
         self.laplace = LaplaceEngine(problem)
         self.points = options.m or points
         # Every model's log-likelihood uses the same points, so that their differences are precise.
@@ -76,6 +78,8 @@ class McecmEngine:
             distance = np.linalg.norm(theta - earlier) / (np.count_nonzero(earlier) or 1)
             passes = passes + 1 if len(history) >= options.t and distance < options.conv_em else 0
             history.append(theta)
+            if not at_rest and (ahead := self._leap(history, penalty)) is not None:
+                history, passes = [ahead], 0
             if at_rest or passes >= options.mcc:
                 lifted = may_revive and revived(self._point(theta), free & ~penalty.penalised)
                 if not isinstance(lifted, np.ndarray):
@@ -99,6 +103,41 @@ class McecmEngine:
         if not np.array_equal(tidy == 0, theta == 0):
             return tidy, False
         return theta, solution.converged and solution.iterations == 0
+
+    def _leap(self, history: list[Array], penalty: Penalty) -> Array | None:
+        """Where EM is creeping along a line, the limit of that (Aitken), if it is better.
+
+        The rate is the share of the information that is missing, which is high for tiny groups
+        with large variances. The Monte Carlo error grows with it, so the sample does too.
+        """
+        sample = self.e_step.sample
+        if (
+            len(history) < 3
+            or sample is None
+            or not np.array_equal(history[-3] == 0, history[-1] == 0)
+        ):
+            return None
+        theta, before, last = history[-1], history[-2] - history[-3], history[-1] - history[-2]
+        rate = last @ before / (before @ before + 1e-300)
+        if not _SLOW_RATE < rate < 1.05 or rate**2 * (before @ before) < 0.9 * (last @ last):
+            return None
+        odds = min(rate / max(1 - rate, 1e-9), _LONGEST_LEAP)
+        if odds * np.linalg.norm(last) < self.options.conv_em * np.count_nonzero(theta):
+            return None
+
+        def objective(at: Array) -> float:
+            point = self.laplace.point(at)
+            if not np.isfinite(point.value) or (at * theta < 0)[penalty.penalised].any():
+                return np.inf
+            target = Whitened.at_mode(self.problem, at, point.mode)
+            return sample.loss_at(target) + penalty.value(at)
+
+        here = objective(theta)
+        for ahead in (theta + odds * last, theta + odds / 3 * last):
+            if objective(ahead) < here:
+                self.e_step.grow_to(self.e_step.first_size * odds / 3)
+                return ahead
+        return None
 
     def log_likelihood(self, theta: Array) -> float:
         """CAME, or the closed form where there is one."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 
@@ -88,6 +89,17 @@ class Covariance:
             if block.kind != "factor":
                 usable[columns] = alive[rows]
         return (alive[self.rows] & usable[self.columns])[self.first_entry]
+
+    def rotations(self, parameters: Array) -> Array:
+        """(directions, entries): unit vectors along which a factor block only rotates."""
+        gamma, found = self.matrix(parameters), []
+        for block, (_, span) in zip(self.blocks, self.spans, strict=True):
+            columns = range(span.start, span.stop) if block.kind == "factor" else ()
+            for a, b in combinations(columns, 2):
+                turn = (self.columns == a) * gamma[self.rows, b]
+                turn -= (self.columns == b) * gamma[self.rows, a]
+                found.append(turn / (np.linalg.norm(turn) or 1.0))
+        return np.reshape(found, (len(found), len(self.rows)))
 
     def canonical(self, gamma: Array) -> Array:
         """The Gamma with the same Sigma, a non-negative diagonal, and no column of a zero row."""

@@ -39,7 +39,9 @@ def criteria(
 ) -> dict[str, float]:
     """Every criterion, for a sample of `n`. Several factors count as the one with most groups."""
     deviance, rows = -2 * log_lik, np.log(n)
-    groups = np.log(max((term.groups.count for term in problem.terms), default=n))
+    # A dense block is one group in the engine, but does not group the rows.
+    counts = [term.groups.count for term in problem.terms if term.groups.count > 1]
+    groups = np.log(max(counts, default=n))
     values = {
         "BIC": deviance + size.total * rows,
         "BICh": deviance + size.fixed * rows + size.random * groups,

@@ -1,5 +1,6 @@
 """The models that a search has fitted."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -44,7 +45,7 @@ class Path:
     def best(self) -> Step:
         return self.steps[self.chosen]
 
-    def lowest(self, problem: Problem, among: range, criterion: str | None = None) -> int:
+    def lowest(self, problem: Problem, among: Sequence[int], criterion: str | None = None) -> int:
         """The first of these steps at which the criterion is lowest."""
         name = criterion or str(self.criterion)
         return min(among, key=lambda i: self.steps[i].criterion(problem, name))

@@ -21,11 +21,16 @@ class Penalties:
     together: Array  # (p,) the group of each fixed effect
     fixed: Array  # one multiplier for each of those groups
     rows: list[Array]  # for each term, one for each row
-    # Under hierarchy: for each term, the fixed effect that each row protects, or -1.
+    # For each term, the fixed effect of the same covariate as each row, or -1.
     partners: list[Array] = field(default_factory=list)
+    hierarchy: bool = False
 
     def protected(self, theta: Array) -> Array:
-        """The fixed effects that a random slope protects at this theta."""
+        """The fixed effects that the hierarchy frees from the penalty at this theta."""
+        return self.with_slope(theta) if self.hierarchy else np.zeros(0, dtype=int)
+
+    def with_slope(self, theta: Array) -> Array:
+        """The fixed effects whose covariate has a random slope at this theta."""
         pairs = zip(self.partners, self.problem.alive(theta), strict=False)
         return np.unique([j for own, alive in pairs for j in own[alive] if j >= 0]).astype(int)
 
@@ -33,7 +38,7 @@ class Penalties:
         """The penalty; with `theta`, lifted from the fixed effects that are protected there."""
         problem = self.problem
         lambdas, groups = [lambda0 * self.fixed], [self.together]
-        if theta is not None and self.partners:
+        if theta is not None:
             lambdas[0][self.together[self.protected(theta)]] = 0
         for term, rows in zip(problem.terms, self.rows, strict=True):
             groups.append(sum(map(len, lambdas)) + term.covariance.row_of)

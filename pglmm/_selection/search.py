@@ -13,6 +13,7 @@ from pglmm._selection.lambdas import default_lambda_min, largest_lambdas
 from pglmm._selection.path import Path, Step
 from pglmm._selection.penalties import Penalties
 from pglmm._selection.start import Starter, screened
+from pglmm._selection.support import supported_fixed, supported_slopes
 from pglmm._types import Array, Report
 
 _LEAST_SLOPES_TO_SCREEN = 5
@@ -99,9 +100,9 @@ class Search:
         path, lambda0 = self.path, self.plan.lambda0
         self.total = len(self.lambda1) + len(lambda0)
         first = self._sweep(1, None, [(lambda0[0], each) for each in self.lambda1])
-        best = path.steps[self._choose_slopes(first)]
+        best = path.steps[path.lowest(self.problem, supported_slopes(path, self.penalties, first))]
         second = self._sweep(2, best, [(each, best.lambda1) for each in lambda0])
-        path.chosen = path.lowest(self.problem, second)
+        path.chosen = self._choose_fixed(second)
         # The top of a default sequence comes from a GLM, and may leave an effect in a mixed model.
         for _ in range(_MAX_EXTENSIONS * extend):
             last = path.steps[-1]
@@ -109,7 +110,13 @@ class Search:
             if last.model is not path.best.model or not last.model.theta[penalty.penalised].any():
                 break
             self._sweep(2, last, [(last.lambda0 * 1.5, last.lambda1)])
-            path.chosen = path.lowest(self.problem, range(second.start, len(path.steps)))
+            path.chosen = self._choose_fixed(range(second.start, len(path.steps)))
+        if self.penalties.hierarchy:
+            # Under hierarchy a false slope also holds a fixed effect in, at a price that the first
+            # stage could not see. So choose lambda1 again, now that lambda0 is known.
+            best, larger = path.best, self.lambda1[self.lambda1 > path.best.lambda1]
+            third = self._sweep(3, best, [(best.lambda0, each) for each in larger])
+            path.chosen = path.lowest(self.problem, [path.chosen, *third])
         return path
 
     def full_grid(self) -> Path:
@@ -120,29 +127,13 @@ class Search:
         for lambda1 in self.lambda1:
             before = path.steps[rows[-1].start] if rows else None
             rows.append(self._sweep(1, before, [(each, lambda1) for each in lambda0]))
-        firsts = range(0, self.total, len(lambda0))
-        path.chosen = path.lowest(self.problem, range(self._least_supported(firsts), self.total))
+        firsts = supported_slopes(path, self.penalties, [row.start for row in rows])
+        bests = [self._choose_fixed(row) for row in rows if row.start in firsts]
+        path.chosen = path.lowest(self.problem, bests)
         return path
 
-    def _choose_slopes(self, among: range) -> int:
-        return self.path.lowest(self.problem, range(self._least_supported(among), among.stop))
-
-    def _least_supported(self, among: range) -> int:
-        """The first of these steps whose slopes the marginal likelihood supports.
-
-        BICq scores a slope on draws that were fitted to its noise, so its false slopes multiply
-        with the groups and rows. It may choose only from this step on.
-        """
-        if self.path.criterion != "BICq":
-            return among.start
-        problem = self.problem
-        price = max(np.log(problem.terms[0].groups.count), np.log(problem.sample_size / 100))
-
-        def score(i: int) -> float:
-            step = self.path.steps[i]
-            return -2 * step.model.log_lik + price * step.size.random
-
-        return min(among, key=score)
+    def _choose_fixed(self, among: range) -> int:
+        return self.path.lowest(self.problem, supported_fixed(self.path, self.penalties, among))
 
     def _sweep(self, stage: int, before: Step | None, pairs: list[tuple[float, float]]) -> range:
         steps = self.path.steps

@@ -24,7 +24,7 @@ def _descend(
     """
     n = x.shape[0]
     z = np.empty(n)
-    for _ in range(max_sweeps):
+    for sweep in range(max_sweeps):
         largest = 0.0
         for k in range(starts.shape[0] - 1):
             first, last = starts[k], starts[k + 1]
@@ -55,6 +55,8 @@ def _descend(
                         largest = bound * change * change
                     for i in range(n):
                         gradient[i] += gram[j, i] * change
+        if sweep == 0:  # the quadratic is only a model, so a long step need not be precise
+            tolerance = max(tolerance, 1e-6 * largest)
         if largest < tolerance:
             return True
     return False

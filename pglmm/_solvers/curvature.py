@@ -14,6 +14,8 @@ from pglmm._solvers.modes import Mode
 from pglmm._solvers.precision import BlockPrecision
 from pglmm._types import Array, Matrix
 
+_ROTATION_STIFFNESS = 1.0
+
 
 def marginal_gram(mode: Mode, columns: Matrix) -> Array:
     """columns' V^-1 columns."""
@@ -84,6 +86,9 @@ def _of_term(
         variates += part.values[:, place] * (totals[:, row_place] * live)[part.groups.codes]
         rise = _positive_sigma_gradient(Z, totals, part, mode)
         second = rise[np.ix_(row_place, row_place)] * (columns[:, None] == columns)
+        # Rotating the factors changes nothing, so Monte Carlo noise alone would steer along it.
+        turns = covariance.rotations(parameters)[:, entries]
+        second += _ROTATION_STIFFNESS * len(Z) * turns.T @ turns
     if len(entries) > len(own):  # tied entries
         tie = (covariance.parameter[entries, None] == own).astype(float)
         variates = variates @ tie

@@ -1,0 +1,51 @@
+"""Which models of a sweep BICq may choose from.
+
+BICq scores every model on draws that were fitted to the noise of the largest one, so it favours
+that noise, and more so with more groups, rows or candidates. It therefore chooses only among the
+models that the marginal likelihood supports. The other criteria choose freely.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pglmm._selection.path import Path
+from pglmm._selection.penalties import Penalties
+
+_DECISIVE = 10.0  # on the scale of the deviance
+# The sizes up to which BICq keeps few false slopes by itself.
+_MANY_ROWS, _MANY_SLOPES = 100, 50
+
+
+def supported_slopes(path: Path, penalties: Penalties, among: Sequence[int]) -> Sequence[int]:
+    """Of steps in order of lambda1, those from the marginal likelihood's own choice onward."""
+    if path.criterion != "BICq":
+        return among
+    problem = penalties.problem
+    price = np.log(max(problem.terms[0].groups.count, problem.sample_size / _MANY_ROWS))
+    price += 2 * np.log(max(penalties.n_slopes / _MANY_SLOPES, 1))
+    steps = [path.steps[i] for i in among]
+    return among[_lowest([price * step.size.random - 2 * step.model.log_lik for step in steps]) :]
+
+
+def supported_fixed(path: Path, penalties: Penalties, among: Sequence[int]) -> Sequence[int]:
+    """Of steps in order of lambda0, all but the first ones that the extended BIC firmly rejects.
+
+    Fixed effects with a random slope are not counted. With few groups the marginal likelihood
+    says little about them, which is the reason to use BICq.
+    """
+    if path.criterion != "BICq":
+        return among
+    problem = penalties.problem
+    price = np.log(problem.sample_size * max(np.count_nonzero(penalties.fixed), 1))
+    scores = []
+    for i in among:
+        model = path.steps[i].model
+        alone = np.delete(model.theta[: problem.p], penalties.with_slope(model.theta))
+        scores.append(price * np.count_nonzero(alone) - 2 * model.log_lik)
+    limit = scores[_lowest(scores)] + _DECISIVE
+    return among[int(np.argmax(np.array(scores) <= limit)) :]
+
+
+def _lowest(scores: list[float]) -> int:
+    return int(np.argmin(np.nan_to_num(scores, nan=np.inf)))
