@@ -14,7 +14,7 @@ from pglmm._selection.penalties import Penalties
 
 _DECISIVE = 10.0  # on the scale of the deviance
 # The sizes up to which BICq keeps few false slopes by itself.
-_MANY_ROWS, _MANY_SLOPES = 100, 50
+_MANY_ROWS, MANY_SLOPES = 100, 50
 
 
 def supported_slopes(path: Path, penalties: Penalties, among: Sequence[int]) -> Sequence[int]:
@@ -23,9 +23,14 @@ def supported_slopes(path: Path, penalties: Penalties, among: Sequence[int]) -> 
         return among
     problem = penalties.problem
     price = np.log(max(problem.terms[0].groups.count, problem.sample_size / _MANY_ROWS))
-    price += 2 * np.log(max(penalties.n_slopes / _MANY_SLOPES, 1))
-    steps = [path.steps[i] for i in among]
-    return among[_lowest([price * step.size.random - 2 * step.model.log_lik for step in steps]) :]
+    price += 2 * np.log(max(penalties.n_slopes / MANY_SLOPES, 1))
+    scores = []
+    for step in (path.steps[i] for i in among):
+        # Fixed effects come in to stand for a dropped slope, so their penalty counts too.
+        fixed = penalties.at(step.lambda0, 0.0, step.model.theta).value(step.model.theta)
+        fixed /= problem.dispersion(step.model.theta) if problem.likelihood.is_normal else 1
+        scores.append(price * step.size.random + 2 * (fixed - step.model.log_lik))
+    return among[_lowest(scores) :]
 
 
 def supported_fixed(path: Path, penalties: Penalties, among: Sequence[int]) -> Sequence[int]:
