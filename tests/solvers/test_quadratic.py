@@ -9,6 +9,14 @@ GROUP = np.array([0, 1, 2, 3, 3, 3, 4, 4, 5, 6])
 LAMBDAS = np.array([0, 0.2, 0.2, 0.3, 0.3, 0, 0.2])
 
 
+def settle(gram, gradient, start, penalty):
+    """Solve again from each answer, as Newton's method does: a call's error follows its step."""
+    x, floors = start, np.zeros(len(penalty.slope))
+    for _ in range(4):
+        x = solve_quadratic(gram, gradient + gram @ (x - start), x, penalty, floors, 1e-20)
+    return x
+
+
 def firm(z, lam=1.0, gamma=3.0):
     return np.where(abs(z) > gamma * lam, z, soft(z, lam) / (1 - 1 / gamma))
 
@@ -26,7 +34,7 @@ def scad(z, lam=1.0, gamma=4.0):
 def test_an_orthonormal_design_gives_the_thresholding_rule(name, rule):
     z = np.linspace(-5, 5, 24)
     penalty = PenaltyShape(name).at(np.arange(24), np.ones(24), 1.0, 1.0)
-    x = solve_quadratic(np.eye(24), -z, np.zeros(24), penalty, np.zeros(24), 1e-20)
+    x = settle(np.eye(24), -z, np.zeros(24), penalty)
     assert_allclose(x, rule(z), atol=1e-8)
 
 
@@ -41,7 +49,7 @@ def test_the_solution_is_stationary_and_below_the_start(name, alpha, correlation
         X += np.sqrt(correlation) * rng.normal(size=(40, 1))
         gram, start = X.T @ X / 40, rng.normal(size=n)
         gradient = gram @ (start - rng.normal(size=n) * (rng.random(n) < 0.5))
-        x = solve_quadratic(gram, gradient, start, penalty, np.zeros(len(LAMBDAS)), 1e-16)
+        x = settle(gram, gradient, start, penalty)
         step = x - start
         assert step @ (gradient + gram @ step / 2) + penalty.value(x) < penalty.value(start)
         assert penalty.violations(x, gradient + gram @ step).max() < 1e-5
