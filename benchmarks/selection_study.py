@@ -40,6 +40,7 @@ def replicate(name, seed):
     kind, method, row = name.split("; ")
     if kind == "table":
         p, K, variance = TABLE[row]
+        seed += 10_000 * list(TABLE).index(row)  # so that the rows are independent
         case = designs.paper(seed, p=p, groups=K, sd=variance**0.5)
     elif kind == "factor":
         case = designs.factor(seed, p=int(row.split()[1]))

@@ -68,8 +68,8 @@ class Likelihood(ABC):
     ) -> Array:
         """Random responses; `weights` are binomial trials or Gaussian precisions."""
 
-    def typical_curvature(self, mean_response: float) -> float:
-        """The curvature by which MCP and SCAD are rescaled."""
+    def typical_curvature(self, mean: float, variance: float) -> float:
+        """The curvature by which MCP and SCAD are rescaled, from the response's moments."""
         return 1.0
 
 
@@ -171,7 +171,7 @@ class Logit(_Binomial):
         second = tail / (1 + tail) ** 2
         return second, -second * np.tanh(eta / 2)
 
-    def typical_curvature(self, mean_response: float) -> float:
+    def typical_curvature(self, mean: float, variance: float) -> float:
         return 0.25
 
 
@@ -209,7 +209,7 @@ class Probit(_Binomial):
         up, down = of_success(eta), of_success(-eta)
         return y * up[0] + (1 - y) * down[0], y * up[1] - (1 - y) * down[1]
 
-    def typical_curvature(self, mean_response: float) -> float:
+    def typical_curvature(self, mean: float, variance: float) -> float:
         return 2 / np.pi
 
 
@@ -247,7 +247,7 @@ class CLogLog(_Binomial):
         third = score * (hazard - second) - second * excess
         return y * second + (1 - y) * hazard, y * third + (1 - y) * hazard
 
-    def typical_curvature(self, mean_response: float) -> float:
+    def typical_curvature(self, mean: float, variance: float) -> float:
         return float(np.log(2) ** 2)  # the information where the mean is one half
 
 
@@ -290,8 +290,8 @@ class PoissonLog(Likelihood):
     ) -> Array:
         return rng.poisson(np.minimum(self.mean(eta), 1e18)).astype(float)
 
-    def typical_curvature(self, mean_response: float) -> float:
-        return mean_response
+    def typical_curvature(self, mean: float, variance: float) -> float:
+        return mean
 
 
 class NegativeBinomialLog(PoissonLog):
@@ -335,6 +335,9 @@ class NegativeBinomialLog(PoissonLog):
     ) -> Array:
         rate = self.mean(eta) * rng.gamma(dispersion, 1 / dispersion, np.shape(eta))
         return rng.poisson(np.minimum(rate, 1e18)).astype(float)
+
+    def typical_curvature(self, mean: float, variance: float) -> float:
+        return mean**2 / max(variance, mean)
 
 
 LIKELIHOODS: dict[tuple[str, str], Likelihood] = {

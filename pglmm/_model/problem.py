@@ -111,6 +111,13 @@ class Problem:
         return float(self.weights @ self.y / self.weights.sum())
 
     @cached_property
+    def typical_curvature(self) -> float:
+        """Of the mean loss, in a standardised coefficient."""
+        moments = (self.y, (self.y - self.mean_response) ** 2)
+        mean, variance = (float(self.weights @ each) / self.sample_size for each in moments)
+        return self.likelihood.typical_curvature(mean, variance)
+
+    @cached_property
     def information_count(self) -> float:
         """How many rows carry information: the rarer outcome, or the non-zero counts."""
         rows = float(np.count_nonzero(self.weights))

@@ -81,6 +81,14 @@ def _heading(fit: "Fit") -> list[str]:
         f"Family: {family}",
         f"Formula: {textwrap.shorten(fit.formula(), 600, placeholder=' ...')}",
     ]
+    if not design.source.is_blocks:
+        blocks = [block for term in design.problem.terms for block in term.covariance.blocks]
+        kinds = [
+            f"{b.rank} factor{'s' * (b.rank > 1)}" if b.kind == "factor" else b.kind
+            for b in blocks
+            if b.size > 1
+        ]
+        lines += [f"Covariance: {', '.join(dict.fromkeys(kinds))}"] * bool(kinds)
     return lines + [f"Penalty: {estimate.penalty}"] * (estimate.penalty is not None)
 
 

@@ -46,11 +46,11 @@ class Penalties:
         if problem.likelihood.has_dispersion:
             groups.append(np.array([sum(map(len, lambdas))]))
             lambdas.append(np.zeros(1))
-        curvature = problem.likelihood.typical_curvature(
-            float(problem.weights @ problem.y) / problem.sample_size
-        )
         return self.shape.at(
-            np.concatenate(groups), np.concatenate(lambdas), curvature, problem.sample_size
+            np.concatenate(groups),
+            np.concatenate(lambdas),
+            problem.typical_curvature,
+            problem.sample_size,
         )
 
     def free_after(self, theta: Array) -> Array:

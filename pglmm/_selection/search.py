@@ -13,7 +13,7 @@ from pglmm._selection.lambdas import default_lambda_min, largest_lambdas
 from pglmm._selection.path import Path, Step
 from pglmm._selection.penalties import Penalties
 from pglmm._selection.start import Starter, screened
-from pglmm._selection.support import MANY_SLOPES, supported_fixed, supported_slopes
+from pglmm._selection.support import MANY_CANDIDATES, supported_fixed, supported_slopes
 from pglmm._types import Array, Report
 
 _LEAST_SLOPES_TO_SCREEN = 5
@@ -111,7 +111,7 @@ class Search:
                 break
             self._sweep(2, last, [(last.lambda0 * 1.5, last.lambda1)])
             path.chosen = self._choose_fixed(range(second.start, len(path.steps)))
-        if self.penalties.hierarchy or self.penalties.n_slopes > MANY_SLOPES:
+        if self.penalties.hierarchy or self.penalties.n_slopes > MANY_CANDIDATES:
             # The first stage could not see that a false slope holds a fixed effect in, nor tell
             # slopes apart beside many false fixed effects. So choose lambda1 again.
             best, larger = path.best, self.lambda1[self.lambda1 > path.best.lambda1]

@@ -13,8 +13,8 @@ from pglmm._selection.path import Path
 from pglmm._selection.penalties import Penalties
 
 _DECISIVE = 10.0  # on the scale of the deviance
-# The sizes up to which BICq keeps few false slopes by itself.
-_MANY_ROWS, MANY_SLOPES = 100, 50
+# The sizes up to which BICq keeps few false effects by itself.
+_MANY_ROWS, MANY_CANDIDATES = 100, 50
 
 
 def supported_slopes(path: Path, penalties: Penalties, among: Sequence[int]) -> Sequence[int]:
@@ -22,8 +22,8 @@ def supported_slopes(path: Path, penalties: Penalties, among: Sequence[int]) -> 
     if path.criterion != "BICq":
         return among
     problem = penalties.problem
-    price = np.log(max(problem.terms[0].groups.count, problem.sample_size / _MANY_ROWS))
-    price += 2 * np.log(max(penalties.n_slopes / MANY_SLOPES, 1))
+    price = np.log(max(problem.terms[0].groups.count / 2, problem.sample_size / _MANY_ROWS))
+    price += 2 * np.log(max(penalties.n_slopes / MANY_CANDIDATES, 1))
     scores = []
     for step in (path.steps[i] for i in among):
         # Fixed effects come in to stand for a dropped slope, so their penalty counts too.
@@ -39,10 +39,10 @@ def supported_fixed(path: Path, penalties: Penalties, among: Sequence[int]) -> S
     Fixed effects with a random slope are not counted. With few groups the marginal likelihood
     says little about them, which is the reason to use BICq.
     """
-    if path.criterion != "BICq":
+    problem, candidates = penalties.problem, np.count_nonzero(penalties.fixed)
+    if path.criterion != "BICq" or candidates <= MANY_CANDIDATES:
         return among
-    problem = penalties.problem
-    price = np.log(problem.sample_size * max(np.count_nonzero(penalties.fixed), 1))
+    price = np.log(problem.sample_size * candidates)
     scores = []
     for i in among:
         model = path.steps[i].model
