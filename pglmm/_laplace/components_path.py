@@ -38,7 +38,7 @@ class BlockPenalties:
         problem, n = self.problem, self.problem.sample_size
         lambdas = np.zeros(problem.size)
         lambdas[self.blocks[self.allowed]] = value * self.multipliers[self.allowed] / n
-        curvature = problem.likelihood.typical_curvature(problem.mean_response)
+        curvature = problem.typical_curvature
         return self.shape.at(np.arange(problem.size), lambdas, curvature, n)
 
 

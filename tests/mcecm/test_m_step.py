@@ -72,7 +72,7 @@ class Penalised:
         self.lambdas = (
             np.array([0, 0.04, 0.04, 0.04, 0.5, 0, 0.01, 0.5, 0][: 8 + len(extra)]) / alpha
         )
-        self.shape = (name, GAMMAS[name], alpha, likelihood(family).typical_curvature(1.5))
+        self.shape = (name, GAMMAS[name], alpha, likelihood(family).typical_curvature(1.5, 2.0))
         self.penalty = PenaltyShape(name, None, alpha).at(
             self.group, self.lambdas, self.shape[3], problem.sample_size
         )
