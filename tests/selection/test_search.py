@@ -134,7 +134,7 @@ def test_crossed_selection_gives_each_slope_to_its_own_factor(crossed, covar, tm
     assert kept >= truth
     assert not kept & {("a", "x2"), ("b", "x1")}
     assert set(fit.selected().fixed) >= set(TRUTH)
-    assert len(kept) + len(fit.selected().fixed) <= 5
+    assert max(len(kept), len(fit.selected().fixed)) <= 3
     assert "Laplace" in fit.summary()
     bars = [f"({' + '.join(term for own, term in kept if own == f)} | {f})" for f in "ab"]
     formula = "y ~ " + " + ".join([*fit.selected().fixed, *bars])
