@@ -1,6 +1,7 @@
 """The four views of MCMC chains."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,19 +26,21 @@ def plot_chains(
     notes: list[str],
 ) -> Figure:
     """A panel for each term and group, from `values` of shape (chains, draws, groups, terms)."""
-    draw, title, x_label, sharex, sharey = {
-        "sample_path": (_sample_path, "Sample paths", "Draw", False, "row"),
-        "autocorr": (_autocorrelation, "Autocorrelations", "Lag", False, "row"),
-        "cumsum": (_cusum, "Cumulative sums of deviations from the mean", "Draw", False, "row"),
-        "histogram": (partial(_histogram, bin_width), "Histograms", "Random effect", "row", "row"),
+    draw, title, x_label = {
+        "sample_path": (_sample_path, "Sample paths", "Draw"),
+        "autocorr": (_autocorrelation, "Autocorrelations", "Lag"),
+        "cumsum": (_cusum, "Cumulative deviations from the mean", "Draw"),
+        "histogram": (partial(_histogram, bin_width), "Stacked histograms", "Random effect"),
     }[kind]
-    size = (max(1.6 + 1.3 * len(groups), 4.5), max(1.1 + 0.8 * len(terms), 2.6))
-    figure, grid = canvas.panels(len(terms), len(groups), size, sharex=sharex, sharey=sharey)
+    # Groups can lie far apart for their spread, so the draws of each get a scale of their own.
+    sharey = kind != "sample_path" and "row"
+    size = (max(1.6 + 1.35 * len(groups), 4.5), max(1.1 + 0.8 * len(terms), 2.6))
+    figure, grid = canvas.panels(len(terms), len(groups), size, sharey=sharey)
     for (row, column), axes in np.ndenumerate(grid):
         draw(axes, values[:, :, column, row])
-        axes.xaxis.set_major_locator(MaxNLocator(3, integer=not sharex, steps=[1, 2, 5, 10]))
-        axes.yaxis.set_major_locator(MaxNLocator(3, steps=[1, 2, 5, 10]))
-        axes.tick_params(labelbottom=bool(sharex) or row == len(terms) - 1)
+        for axis in (axes.xaxis, axes.yaxis):
+            axis.set_major_locator(MaxNLocator(3, steps=[1, 2, 5, 10]))
+        axes.tick_params(labelbottom=kind == "histogram" or row == len(terms) - 1)
     for axes, group in zip(grid[0], groups, strict=True):
         heading = f"{canvas.short(groups.name, 16)}\n{canvas.short(group, 16)}"
         axes.set_title(heading, fontsize=canvas.NORMAL, **canvas.VERBATIM)
@@ -49,9 +52,9 @@ def plot_chains(
     return figure
 
 
-def _lines(axes: Axes, x: Array, chains: Array, **style: float) -> None:
+def _lines(axes: Axes, x: Array, chains: Array, **style: Any) -> None:
     for chain, colour in zip(chains, canvas.COLOURS, strict=False):
-        axes.plot(x, chain, color=colour, **style)  # type: ignore[arg-type]
+        axes.plot(x, chain, color=colour, **style)
 
 
 def _sample_path(axes: Axes, chains: Array) -> None:

@@ -40,7 +40,9 @@ def plot_path(fit: "Fit") -> Figure:
     """`Fit.plot_path`."""
     design, table, path = fit._design, fit.results_all, fit.path()
     criterion = fit._estimate.path.criterion
-    table["value"] = table["criterion" if criterion else "BIC"].replace(np.inf, np.nan)
+    scores = table["criterion" if criterion else "BIC"].replace(np.inf, np.nan)
+    score = scores.iloc[fit._estimate.path.chosen]
+    table["value"] = scores - score
     best = table.iloc[fit._estimate.path.chosen]
     sweeps = _sweeps(table, best, design.source.is_blocks)
     fixed = path.fixef.loc[:, ~design.fixed.is_intercept[fit._scale.shown]]
@@ -59,7 +61,8 @@ def plot_path(fit: "Fit") -> Figure:
         _scale_axis(column[2], x)
         for axes in column if x[0] <= best[sweep.along] <= x[-1] else []:
             axes.axvline(best[sweep.along], color="0.3", linestyle=":", linewidth=0.9, zorder=0)
-    grid[2, 0].set_ylabel(criterion or "BIC")
+    grid[2, 0].set_ylabel(f"{criterion or 'BIC'} {'+' if score < 0 else '−'} {abs(score):.1f}")
+    _scale_criterion(grid[2, 0], table["value"])
     keys = {"Chosen model" if criterion else "The one model": _CHOSEN}
     if not table["converged"].all():
         keys["Not converged"] = _FAILED
@@ -151,7 +154,14 @@ def _draw_criterion(axes: Axes, sweep: _Sweep) -> None:
         draw(each[~each["converged"]], **_FAILED)
     draw(models[models["chosen"]], **_CHOSEN)
     axes.set_xlabel(sweep.label)
-    axes.ticklabel_format(axis="y", useOffset=False)
+
+
+def _scale_criterion(axes: Axes, excess: pd.Series) -> None:
+    """Logarithmic beyond 10, or else the worst models would flatten the rest."""
+    if excess.abs().max() > 100:
+        axes.set_yscale("symlog", linthresh=10)
+        axes.yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
+        axes.set_ylim(1.5 * excess.min() - 2, 1.5 * excess.max() + 2)
 
 
 def _scale_axis(axes: Axes, x: Array) -> None:

@@ -30,7 +30,8 @@ def plot_residuals(fit: "Fit", kind: str | None, fixed_only: bool) -> Figure:
     # Tied fitted values stay in one bin, or else the order of the rows would look like a trend.
     edges = np.quantile(x, np.linspace(0, 1, min(len(x) // _LEAST_IN_BIN, _MOST_BINS) + 1)[1:-1])
     _, bins, counts = np.unique(np.searchsorted(edges, x), return_inverse=True, return_counts=True)
-    if len(counts) > 2:
+    # Deviance residuals do not average to zero even under the true model, unless it is Gaussian.
+    if len(counts) > 2 and (residuals.name != "deviance" or default == "pearson"):
         means = [np.bincount(bins, each) / counts for each in (x, y)]
         axes.plot(*means, color=canvas.RED, linewidth=1.3, label="Binned mean")
         axes.legend(fontsize=canvas.SMALL, frameon=False, loc="lower right", bbox_to_anchor=(1, 1))
