@@ -1,0 +1,58 @@
+"""The documentation's code runs, and its links lead somewhere.
+
+The `python` blocks of a page run in order, as one script, in an empty folder. A `text` block right
+after one is what it prints. A block after the line `<!-- not run: REASON -->` is only compiled.
+"""
+
+import dataclasses
+import inspect
+import re
+from pathlib import Path
+
+import pytest
+
+import pglmm
+
+ROOT = Path(__file__).resolve().parents[1]
+PAGES = {page.name: page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+BLOCK = re.compile(
+    r"(?P<skip>^<!-- not run: [^\n]+ -->\n+)?^```python\n(?P<code>.*?)^```$"
+    r"(?:\n+```text\n(?P<output>.*?)^```$)?",
+    re.DOTALL | re.MULTILINE,
+)
+
+
+def read(name):
+    return PAGES[name].read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("name", [name for name in PAGES if BLOCK.search(read(name))])
+def test_a_pages_code_runs_and_prints_what_it_shows(name, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    text, namespace = read(name), {"__name__": "__main__"}
+    for block in BLOCK.finditer(text):
+        padding = "\n" * text.count("\n", 0, block.start("code"))  # for a traceback's line numbers
+        code = compile(padding + block["code"], str(PAGES[name]), "exec")
+        if not block["skip"]:
+            exec(code, namespace)
+            printed = capsys.readouterr().out
+            assert block["output"] is None or printed.split() == block["output"].split()
+    if name == "tutorial.md":
+        shown = set(re.findall(r"\(images/(.+?)\)", text))
+        assert shown == {picture.name for picture in tmp_path.glob("*.png")}
+
+
+@pytest.mark.parametrize("name", PAGES)
+def test_a_pages_links_and_pictures_exist(name):
+    prose = re.sub(r"```.*?```|`[^`]*`", "", read(name), flags=re.DOTALL)
+    targets = re.findall(r"\]\((?!\w+:)([^)#\s]+)", prose)
+    assert [target for target in targets if not (PAGES[name].parent / target).exists()] == []
+
+
+def test_the_page_for_r_users_has_every_option():
+    controls = [pglmm.SelectControl, pglmm.LambdaControl, pglmm.OptimControl, pglmm.AdaptControl]
+    options = {field.name for control in controls for field in dataclasses.fields(control)}
+    for function in (pglmm.glmm, pglmm.glmm_pen, pglmm.lambda_seq, pglmm.plot_mcmc):
+        options |= set(inspect.signature(function).parameters)
+    code = " ".join(re.findall(r"`([^`\n]+)`", read("r-users.md")))
+    assert options - set(re.findall(r"\w+", code)) == set()
