@@ -100,7 +100,6 @@ class BlockSource:
         self._recipe, self.table = recipe, table
         self.evaluator = Evaluator()
         self.fixed_columns = np.arange(0)
-        self.idle: frozenset[str] = frozenset()  # blocks that prediction can do without
         fixed = [str(int(recipe.intercept)), *["X"] * ("X" in table.variables)]
         self.text = f"y ~ {' + '.join(fixed)} + blocks({', '.join(recipe.blocks)})"
 
@@ -124,11 +123,14 @@ class BlockSource:
             return columns
         return Columns(columns.values / np.sqrt(len(columns.names)), columns.names)
 
-    def rows(self, newdata: Any, offset: Any, slopes: bool, groups: bool) -> Rows:
+    def rows(
+        self, newdata: Any, offset: Any, slopes: bool, groups: bool, alive: list[str] | None = None
+    ) -> Rows:
+        """Encode new rows. Blocks that are not `alive` have no variance, and need not be given."""
         X, blocks = self._split(newdata)
-        self._check_new(X, blocks, offset, slopes)
+        used = list(self._recipe.blocks if alive is None else alive) * slopes
+        self._check_new(X, blocks, offset, used)
         whole = _table({"X": X, OFFSET: offset}, blocks, "new data")
-        used = [name for name in blocks if slopes and name not in self.idle]
         needed = {"X", OFFSET, *map(_key, used)}
         lost = [mask for name, mask in whole.missing().items() if name in needed]
         complete = ~np.any([np.zeros(len(whole.index), dtype=bool), *lost], axis=0)
@@ -155,12 +157,11 @@ class BlockSource:
             return newdata.get("X"), _by_name(rest["blocks"])
         return newdata.get("X"), _by_name(rest)
 
-    def _check_new(self, X: Any, blocks: dict[str, Any], offset: Any, slopes: bool) -> None:
+    def _check_new(self, X: Any, blocks: dict[str, Any], offset: Any, used: list[str]) -> None:
         known = self._recipe.blocks
         for name in sorted(blocks.keys() - set(known)):
             raise InputError(f"The model has no block {name!r}." + suggestion(name, known))
-        absent = [name for name in known if name not in blocks and name not in self.idle]
-        if slopes and absent:
+        if absent := [name for name in used if name not in blocks]:
             raise InputError(f"This needs the new rows of {listing(absent)}. Pass them in blocks=.")
         for label, key, value in (("X", "X", X), ("offset", OFFSET, offset)):
             if value is None and key in self.table.variables:

@@ -27,7 +27,7 @@ def _narrowed(term: RandomTerm) -> RandomTerm:
     n, width = term.Z.shape
     if width <= n:
         return term
-    Z = np.ascontiguousarray(np.linalg.qr(term.Z.T, mode="r").T)
+    Z = np.ascontiguousarray(np.transpose(np.linalg.qr(term.Z.T, mode="r")))
     return RandomTerm(Z, term.groups, Covariance([Block("identity", n)]))
 
 

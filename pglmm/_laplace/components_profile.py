@@ -15,7 +15,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from pglmm._data.encode import dense
 from pglmm._model.penalties import Penalty
@@ -28,7 +28,6 @@ from pglmm._types import Array, Matrix
 _GRID = np.append(0.0, np.geomspace(0.1, 300, 47))  # in units of a block's `unit`
 _COARSE = slice(0, 34, 3)
 _WIDEST = 500  # beyond this many columns, a few true likelihoods cost less than the eigenvalues
-_MOST_ROWS_TO_INVERT = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +67,7 @@ def profiles(
         information = term.groups.sum(term.Z**2 * mode.weights[:, None])
         unit[i] = ((information**2).sum() + 1e-300) ** -0.25
         tried = slice(0, 1) if sd[i] else _COARSE
-        gains[tried, i] = [true_gain(i, each) for each in _GRID[tried] * unit[i]]
+        gains[tried, i] = [true_gain(int(i), each) for each in _GRID[tried] * unit[i]]
     return Profiles(unit, np.where(np.isfinite(gains), gains, -np.inf))
 
 
@@ -76,10 +75,7 @@ def _working_model(
     problem: Problem, mode: Mode, drift: Array, widths: Array
 ) -> Iterator[tuple[Array, Array, Array, Array]]:
     """For the blocks of each width: which, Z'V^-1 Z without and with X projected out, c and g."""
-    n, p, X = len(problem.y), problem.p, dense(problem.X)
-    inverse = None
-    if n <= min(_MOST_ROWS_TO_INVERT, (widths + p).sum()):
-        inverse = marginal_gram(mode, np.eye(n))
+    p, X, gram = problem.p, dense(problem.X), _gram_function(problem, mode)
     weighted = X * mode.weights[:, None]
     if p and mode.loadings.size:
         explained = mode.precision.solve(mode.loadings.transposed_dot(weighted))
@@ -91,11 +87,29 @@ def _working_model(
         alike = np.flatnonzero(widths == width)
         for blocks in np.array_split(alike, 1 + len(alike) * width**2 // 2**22):
             each = [_matrix(problem.terms[i]) for i in blocks]
-            grams = np.array(
-                [marginal_gram(mode, Z) if inverse is None else Z.T @ (inverse @ Z) for Z in each]
-            )
+            grams = np.array([gram(Z) for Z in each])
             shared = np.array([(Z.T @ weighted) @ (regression @ Z) for Z in each])
             yield blocks, grams, grams - shared, np.array([Z.T @ score for Z in each])
+
+
+def _gram_function(problem: Problem, mode: Mode) -> Callable[[Matrix], Array]:
+    """Z -> Z'V^-1 Z. With dense blocks, one solve serves them all."""
+    n, loadings, weights = len(problem.y), mode.loadings, mode.weights[:, None]
+    if all(term.groups.count > 1 for term in problem.terms):
+        return lambda Z: marginal_gram(mode, Z)
+    if loadings.size > n:
+        inverse = marginal_gram(mode, np.eye(n))
+        return lambda Z: Z.T @ (inverse @ Z)
+    # V^-1 = W - B'B
+    A = loadings.dense
+    lower = np.linalg.cholesky(A.T @ (weights * A) + np.eye(loadings.size))
+    B = linalg.solve_triangular(lower, (weights * A).T, lower=True) if loadings.size else A.T
+
+    def gram(Z: Matrix) -> Array:
+        explained = B @ Z
+        return dense(Z.T @ (Z * weights)) - explained.T @ explained
+
+    return gram
 
 
 def _matrix(term: RandomTerm) -> Matrix:

@@ -10,6 +10,7 @@ from scipy import special
 
 from pglmm import _checks as check
 from pglmm._data.design import Design, Rows
+from pglmm._data.from_blocks import BlockSource
 from pglmm._data.table import Columns, as_frame
 from pglmm._errors import InputError, listing, suggestion
 from pglmm._options import known_keywords
@@ -310,6 +311,8 @@ class Fit:
             raise InputError("offset is for new rows, so pass newdata too.")
         if newdata is None:
             return self._design.rows
+        if isinstance(source, BlockSource):
+            return source.rows(newdata, offset, slopes or groups, groups, self.selected().random)
         return source.rows(newdata, offset, slopes or groups, groups)
 
     # Survival
