@@ -15,6 +15,7 @@ from scipy import sparse
 
 from pglmm._data import limits
 from pglmm._data.design import Design
+from pglmm._data.from_blocks import BlockRecipe, build_block_design
 from pglmm._data.from_formula import Recipe, build_design
 from pglmm._data.table import Table
 from pglmm._errors import InputError
@@ -38,9 +39,15 @@ def _from_formula(recipe: Plain, table: Table) -> Design:
     return build_design(Recipe(**fields), table, [], need_bars=False)
 
 
+def _from_blocks(recipe: Plain, table: Table) -> Design:
+    fields: Plain = recipe | {"blocks": tuple(recipe["blocks"])}
+    return build_block_design(BlockRecipe(**fields), table)
+
+
 # How to build a design again, for each kind of source.
 _BUILDERS: dict[str, Callable[[Plain, Table], Design]] = {
     "formula": _from_formula,
+    "blocks": _from_blocks,
 }
 
 
