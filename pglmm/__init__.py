@@ -4,6 +4,7 @@ from pglmm._api.components import vc_fit, vc_select
 from pglmm._api.joint import glmm_pen
 from pglmm._api.lambda_seq import lambda_seq
 from pglmm._api.lasso import glmm_lasso
+from pglmm._api.screening import screen_random_effects
 from pglmm._api.single import glmm
 from pglmm._api.survival import phmm, phmm_pen
 from pglmm._data.simulate import sim_data
@@ -46,6 +47,7 @@ __all__ = [
     "phmm_pen",
     "load",
     "plot_mcmc",
+    "screen_random_effects",
     "sim_data",
     "vc_fit",
     "vc_select",

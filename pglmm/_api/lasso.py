@@ -144,7 +144,9 @@ def glmm_lasso(
         trace = lasso.trace(own, by, 1, report)
         doubts = _record(path, trace, own, design.y_scale, is_final=refit != "threshold")
         if adaptive and (second := adaptive_path(lasso, path.best.model.theta)):
-            doubts += _record(path, second.trace(grid, by, 2, report), grid, design.y_scale, False)
+            # Its weights spread the effects' entries far apart, so fewer lambdas tell them apart.
+            coarse = Grid(count=max(grid.count // 3, 10))
+            _extend(path, second.trace(coarse, by, 2, report))
         words = (
             f"{'adaptive ' * adaptive}{'group ' * group_factors}{describe(shape)}; {by} chose "
             f"lambda = {path.best.lambda0 * design.y_scale:.4g}"
@@ -214,7 +216,7 @@ def _record(path: Path, trace: Trace, grid: Grid, unit: float, is_final: bool) -
         if len(trace.steps) < trace.planned:
             path.notes.append(
                 f"The path stopped at lambda = {last * unit:.3g}, after {len(trace.steps)} of "
-                f"{trace.planned} values, with the criterion far past its minimum."
+                f"{trace.planned} values, since the criterion was not going to improve."
             )
         return ()
     stop = (

@@ -22,6 +22,7 @@ from pglmm._types import Array, Report
 _LONGEST_STRIDE = 0.6  # the least ratio of a lambda to the one before
 _AS_GOOD_AS_ZERO = 1e-4  # of the largest lambda
 _SLACK = 1.5  # an unfinished fit may hold more effects than its solution
+_NEGLIGIBLE_GAIN = 1e-3
 _PATIENCE = 50  # degrees of freedom beyond the best model
 
 
@@ -90,6 +91,7 @@ class LassoPath:
         self.top = max(entry_lambda(self.engine.last, penalties, self.free), 1e-12)
         self.saturation: str | None = None
         self.reached = (self.top, null.model)  # the last lambda before that, and its model
+        self.before = self.reached
 
     def solutions(self, lambdas: Iterable[float]) -> Iterator[tuple[float, Model]]:
         """Each lambda with its model, until one saturates."""
@@ -104,16 +106,33 @@ class LassoPath:
             yield wanted, self.reached[1]
 
     def _advance(self, lambda0: float) -> bool:
+        is_shrunk = self.penalties.shape.name == "lasso"
+
         def give_up(point: LaplacePoint) -> bool:
-            return saturation(point, _SLACK) is not None
+            return saturation(point, is_shrunk, _SLACK) is not None
 
         penalty = self.penalties.at(lambda0, 0.0)
-        model = self.engine.fit(penalty, self.reached[1].theta, self.free, give_up)
+        model = self.engine.fit(penalty, self._start(lambda0), self.free, give_up)
         require_finite_likelihood(model.log_lik)
-        self.saturation = saturation(self.engine.point(model.theta))
+        self.saturation = saturation(self.engine.point(model.theta), is_shrunk)
         if self.saturation is None:
-            self.reached = (lambda0, model)
+            self.before, self.reached = self.reached, (lambda0, model)
         return self.saturation is None
+
+    def _start(self, lambda0: float) -> Array:
+        """The last solution, carried on along the line from the one before.
+
+        Only the lasso's path is continuous enough for that: MCP and SCAD jump.
+        """
+        (far, old), (near, new) = self.before, self.reached
+        if self.penalties.shape.name != "lasso" or not far - near > (near - lambda0) / 2:
+            return new.theta
+        theta = new.theta + (new.theta - old.theta) * (near - lambda0) / (far - near)
+        p = self.problem.p
+        theta[:p] *= theta[:p] * new.theta[:p] > 0
+        is_near = np.abs(theta[p:] - new.theta[p:]) < 0.2 * np.abs(new.theta[p:])
+        theta[p:] = np.where(is_near, theta[p:], new.theta[p:])
+        return theta
 
     def trace(self, grid: Grid, criterion: str, stage: int, report: Report) -> Trace:
         """Follow the grid; a default one only until the criterion is far past its minimum."""
@@ -138,6 +157,9 @@ class LassoPath:
         The criterion can rise while effects enter, and fall again as their shrinkage fades. So
         the model must have grown a good deal, with the criterion still rising.
         """
+        theta = steps[-1].model.theta
+        if len(scores) > 1 and theta[self.null.candidates].all():  # only shrinkage is left to go
+            return abs(scores[-2] - scores[-1]) < _NEGLIGIBLE_GAIN
         best = steps[int(np.argmin(scores))].size.total
         grown = steps[-1].size.total >= best + max(_PATIENCE, best)
         return grown and len(scores) > 2 and scores[-3] < scores[-2] < scores[-1]

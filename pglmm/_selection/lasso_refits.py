@@ -43,10 +43,10 @@ def thresholded(
         wanted[: problem.p] |= (sizes > threshold)[penalties.together]
         free = selected_parameters(problem, wanted.astype(float), null.estimated)[1]
         model = engine.fit(
-            none, theta * free, free, lambda point: bool(steps and saturation(point))
+            none, theta * free, free, lambda point: bool(steps and saturation(point, False))
         )
         theta = model.theta
-        if steps and (reason := saturation(engine.point(theta))):
+        if steps and (reason := saturation(engine.point(theta), False)):
             break
         size = Size.of(problem, theta, free)
         steps.append(Step(first.stage + 1, first.lambda0, float(threshold), model, size))

@@ -6,14 +6,15 @@ from pglmm._laplace.objective import LaplacePoint
 from pglmm._selection.start import near_separation
 
 _ALWAYS_ALLOWED = 10  # fixed effects
-_USABLE_SHARE = 0.5
+# The share of the rows that effects may take. One that is not shrunk fits more of the noise.
+_SHRUNK_SHARE, _UNSHRUNK_SHARE = 0.5, 0.25
 _AMPLE_SHARE = 0.8  # with fewer columns than this share of the rows, even all of them leave room
 _EFFECTS_PER_UNCERTAINTY = 1.5
 _LEAST_UNCERTAINTY = 0.01  # of that at the mean response
 _LEAST_DISPERSION = 1e-9  # of the response's variance
 
 
-def saturation(point: LaplacePoint, slack: float = 1.0) -> str | None:
+def saturation(point: LaplacePoint, is_shrunk: bool, slack: float = 1.0) -> str | None:
     """In words, why this model is saturated; None if it is not.
 
     Every criterion falls without bound as a model comes to reproduce the response, so a path must
@@ -28,12 +29,12 @@ def saturation(point: LaplacePoint, slack: float = 1.0) -> str | None:
     effects = np.count_nonzero(point.theta[: problem.p])
     if effects <= slack * _ALWAYS_ALLOWED:
         return None
-    room = _room(point)
-    if problem.p < _AMPLE_SHARE * room or effects <= slack * _USABLE_SHARE * room:
+    room, share = _room(point), _SHRUNK_SHARE if is_shrunk else _UNSHRUNK_SHARE
+    if problem.p < _AMPLE_SHARE * room or effects <= slack * share * room:
         return None
     if likelihood.is_normal:
-        return "its effects take half the residual degrees of freedom, and the variance heads for 0"
-    return "it has one effect for every two informative rows"
+        return f"its effects take {share:.0%} of the residual degrees of freedom"
+    return f"its effects number {share:.0%} of the informative rows"
 
 
 def _separates(point: LaplacePoint) -> bool:
