@@ -116,8 +116,8 @@ def _draw_estimates(
     ranked = np.lexsort((-np.abs(values).max(axis=0), -np.abs(values[chosen])))
     named, rest = np.sort(ranked[:_MOST_NAMED]), ranked[_MOST_NAMED:]
     for name in table.columns[named]:
-        dashes, colour = divmod(len(styles), len(canvas.COLOURS))
-        style = {"color": canvas.COLOURS[colour], "linestyle": ("-", "--", "-.", ":")[dashes]}
+        dashes, hue = divmod(len(styles), len(canvas.COLOURS))
+        style = {"color": canvas.COLOURS[hue], "linestyle": ("-", "--", "-.", ":")[dashes]}
         styles.setdefault(name, style | {"linewidth": 1.2})
     kept = values[chosen, rest] != 0
     unnamed = {"dropped": (rest[~kept], "0.85"), "kept": (rest[kept], "0.5")}

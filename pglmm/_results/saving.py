@@ -183,7 +183,7 @@ def _unpack_estimate(plain: Plain, design: Design) -> Estimate:
         )
         for step, t in zip(packed, thetas.T.toarray(order="C"), strict=True)
     ]
-    parts = {
+    parts: Plain = {
         "size": Size(**plain["size"]),
         "path": Path(**plain["path"] | {"steps": steps}),
         "draws": None if plain["draws"] is None else Draws(**plain["draws"]),
