@@ -1,5 +1,6 @@
 """The four views of MCMC chains."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -26,12 +27,13 @@ def plot_chains(
     notes: list[str],
 ) -> Figure:
     """A panel for each term and group, from `values` of shape (chains, draws, groups, terms)."""
-    draw, title, x_label = {
+    views: dict[str, tuple[Callable[[Axes, Array], None], str, str]] = {
         "sample_path": (_sample_path, "Sample paths", "Draw"),
         "autocorr": (_autocorrelation, "Autocorrelations", "Lag"),
         "cumsum": (_cusum, "Cumulative deviations from the mean", "Draw"),
         "histogram": (partial(_histogram, bin_width), "Stacked histograms", "Random effect"),
-    }[kind]
+    }
+    draw, title, x_label = views[kind]
     # Groups can lie far apart for their spread, so the draws of each get a scale of their own.
     sharey = kind != "sample_path" and "row"
     size = (max(1.6 + 1.35 * len(groups), 4.5), max(1.1 + 0.8 * len(terms), 2.6))
