@@ -1,7 +1,8 @@
 # Each target does its own set-up, and needs only Python 3.11 or later with pip.
 PYTHON ?= python3
 BIN := .venv/bin
-# Byte-compiling every dependency takes longer than installing it.
+# Byte-compiling every dependency takes longer than installing it, so compile on first use.
+unexport PYTHONDONTWRITEBYTECODE
 INSTALL := -m pip install --quiet --disable-pip-version-check --no-compile
 PYTEST := -m pytest --numprocesses 2 --dist loadfile
 
