@@ -112,7 +112,7 @@ def vc_select(
     nlambda: int = 25,
     adaptive: bool = False,
     gamma_penalty: float | None = None,
-    refit: bool = False,
+    refit: bool = True,
     algorithm: str = "laplace",
     intercept: bool = True,
     scale_blocks: bool = False,
@@ -140,7 +140,8 @@ def vc_select(
         How soon the penalty flattens: 3 for MCP and 4 for SCAD by default.
     refit : bool
         Fit each set of blocks on the path again without the penalty, and score and report those
-        fits. Otherwise the criterion compares the penalised fits.
+        fits. With False the criterion compares the penalised fits, as in the paper, and tends
+        to keep more false blocks.
     algorithm : {"laplace", "mmla2"}
         As in `vc_fit`.
     intercept, scale_blocks, offset, seed, progress
