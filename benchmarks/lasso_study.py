@@ -95,7 +95,6 @@ if __name__ == "__main__":
         own = results[results["design"].astype(str).str.startswith(kind)]
         if len(own):
             statistic = "median" if kind in ("logistic", "Poisson") else "mean"
-            print(
-                f"{kind}: {statistic}s; {(own['warnings'] > 0).sum()} of {len(own)} data sets warned"
-            )
+            warned = (own["warnings"] > 0).sum()
+            print(f"{kind}: {statistic}s; {warned} of {len(own)} data sets gave a warning")
             print(markdown(summary(own, statistic)).replace("nan", ""), end="\n\n")
