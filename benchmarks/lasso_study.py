@@ -86,7 +86,9 @@ def summary(table, statistic):
             method, key = column.split(":")
             start = {"design": name, "method": method, "data sets": len(own)}
             rows.setdefault((name, method), start)[key] = value
-    return pd.DataFrame(rows.values())
+    order = ["design", "method", "data sets", "size", "true", "residual", "var", "beta", "error"]
+    table = pd.DataFrame(rows.values())
+    return table[[column for start in order for column in table if column.startswith(start)]]
 
 
 if __name__ == "__main__":

@@ -129,7 +129,7 @@ def glmm_lasso(
     with numerical_work(), progress_bar(progress, "Selecting") as report:
         design = design_of(
             formula, data, family, covar=covar, offset=offset, weights=weights, missing=missing,
-            grouped=check.flag("group_factors", group_factors),
+            grouped=check.flag("group_factors", group_factors), fixef_no_pen=fixef_no_pen,
         )  # fmt: skip
         problem, path = design.problem, Path(criterion)
         penalties = fixed_penalties(design, shape, fixef_no_pen)
@@ -140,20 +140,25 @@ def glmm_lasso(
 
         lasso = LassoPath(penalties, null, approximate)
         by = "AIC" if refit == "threshold" else criterion
-        own = replace(grid, given=given and tuple(each / design.y_scale for each in given))
-        trace = lasso.trace(own, by, 1, report)
-        doubts = _record(path, trace, own, design.y_scale, is_final=refit != "threshold")
+        unit, is_final = design.y_scale, refit != "threshold"
+        grid = replace(grid, given=given and tuple(each / unit for each in given))
+        trace = lasso.trace(grid, by, 1, report)
+        end = f"path stopped at lambda = {trace.steps[-1].lambda0 * unit:.3g}"
+        doubts = _record(path, trace, end, is_final)
         if adaptive and (second := adaptive_path(lasso, path.best.model.theta)):
             # Its weights spread the effects' entries far apart, so fewer lambdas tell them apart.
-            coarse = Grid(count=max(grid.count // 3, 10))
-            _extend(path, second.trace(coarse, by, 2, report))
+            trace = second.trace(Grid(count=max(grid.count // 3, 10)), by, 2, report)
+            end = f"adaptive path stopped at lambda = {trace.steps[-1].lambda0 * unit:.3g}"
+            doubts += _record(path, trace, end, is_final)
         words = (
-            f"{'adaptive ' * adaptive}{'group ' * group_factors}{describe(shape)}; {by} chose "
-            f"lambda = {path.best.lambda0 * design.y_scale:.4g}"
+            f"{'adaptive ' * adaptive}{'group ' * bool(group_factors)}{describe(shape)}; {by} "
+            f"chose lambda = {path.best.lambda0 * unit:.4g}"
         )
         if refit == "threshold":
-            _extend(path, thresholded(penalties, null, path.best, criterion, report))
-            words += f", and {criterion} the threshold {path.best.lambda1 * design.y_scale:.4g}"
+            trace = thresholded(penalties, null, path.best, criterion, report)
+            end = f"refits stopped at the threshold {trace.steps[-1].lambda1 * unit:.3g}"
+            doubts += _record(path, trace, end, True)
+            words += f", and {criterion} the threshold {path.best.lambda1 * unit:.4g}"
 
         model, estimated = path.best.model, null.estimated
         if refit is not None:
@@ -200,36 +205,28 @@ def _balanced(design: Design, penalties: Penalties, null: Null, path: Path) -> P
     return replace(penalties, fixed=penalties.fixed * factors)
 
 
-def _extend(path: Path, trace: Trace) -> None:
-    path.chosen = len(path.steps) + trace.best
-    path.steps += trace.steps
-
-
-def _record(path: Path, trace: Trace, grid: Grid, unit: float, is_final: bool) -> tuple[str, ...]:
+def _record(path: Path, trace: Trace, end: str, is_final: bool) -> tuple[str, ...]:
     """Add the trace to the path, with a note if it ended early. Returns what merits a warning.
 
-    `is_final` is False where a later stage will prune the choice.
+    `end` names its last model. `is_final` is False where a later stage will prune the choice.
     """
-    _extend(path, trace)
-    last = trace.steps[-1].lambda0
+    path.chosen = len(path.steps) + trace.best
+    path.steps += trace.steps
     if trace.saturation is None:
         if len(trace.steps) < trace.planned:
             path.notes.append(
-                f"The path stopped at lambda = {last * unit:.3g}, after {len(trace.steps)} of "
-                f"{trace.planned} values, since the criterion was not going to improve."
+                f"The {end}, after {len(trace.steps)} of {trace.planned} values, since the "
+                "criterion had ceased to improve."
             )
         return ()
-    stop = (
-        f"The path stopped at lambda = {last * unit:.3g}. Below that the model saturates: "
-        f"{trace.saturation}."
-    )
-    if grid.given is not None:
-        missed = sum(each < last for each in grid.given)
-        return (f"{stop} So {missed} of the {len(grid.given)} lambdas could not be fitted.",)
+    stop = f"The {end}. Below that the model saturates: {trace.saturation}."
+    if trace.missed:
+        return (f"{stop} So {trace.missed} of the {trace.planned} lambdas could not be fitted.",)
     if is_final and trace.best_is_last:
         return (
             f"{stop} The criterion chose the last model before that, which may be overfitted or "
-            "incomplete. See results_all, and try criterion='EBIC' or fewer candidates.",
+            "incomplete. See results_all, and try fewer candidates"
+            + (" or criterion='EBIC'." if path.criterion != "EBIC" else "."),
         )
     path.notes.append(stop)
     return ()

@@ -19,7 +19,7 @@ from pglmm._selection.saturation import saturation
 from pglmm._selection.start import Starter
 from pglmm._types import Array, Report
 
-_LONGEST_STRIDE = 0.6  # the least ratio of a lambda to the one before
+_LASSO_STRIDE, _CONCAVE_STRIDE = 0.3, 0.6  # the least ratio of a lambda to the one before
 _AS_GOOD_AS_ZERO = 1e-4  # of the largest lambda
 _SLACK = 1.5  # an unfinished fit may hold more effects than its solution
 _NEGLIGIBLE_GAIN = 1e-3
@@ -73,6 +73,7 @@ class Trace:
     best: int
     planned: int
     saturation: str | None = None  # why the next model was refused
+    missed: int = 0  # the user's own lambdas that this cut off
 
     @property
     def best_is_last(self) -> bool:
@@ -85,6 +86,7 @@ class LassoPath:
 
     def __init__(self, penalties: Penalties, null: Null, approximate: bool = False) -> None:
         self.penalties, self.problem, self.null = penalties, penalties.problem, null
+        self.is_lasso = penalties.shape.name == "lasso"
         self.free = null.estimated | null.candidates
         self.engine = LaplaceEngine(self.problem, ON_A_PATH, approximate)
         self.engine.last = self.engine.point(null.model.theta)
@@ -98,7 +100,7 @@ class LassoPath:
         for wanted in map(float, lambdas):
             # The objective is not convex, so a coarse grid must follow the same branch as a fine.
             while wanted < self.reached[0]:
-                stride = _LONGEST_STRIDE * self.reached[0]
+                stride = (_LASSO_STRIDE if self.is_lasso else _CONCAVE_STRIDE) * self.reached[0]
                 if not self._advance(
                     stride if stride > max(wanted, _AS_GOOD_AS_ZERO * self.top) else wanted
                 ):
@@ -106,15 +108,13 @@ class LassoPath:
             yield wanted, self.reached[1]
 
     def _advance(self, lambda0: float) -> bool:
-        is_shrunk = self.penalties.shape.name == "lasso"
-
         def give_up(point: LaplacePoint) -> bool:
-            return saturation(point, is_shrunk, _SLACK) is not None
+            return saturation(point, self.is_lasso, _SLACK) is not None
 
         penalty = self.penalties.at(lambda0, 0.0)
         model = self.engine.fit(penalty, self._start(lambda0), self.free, give_up)
         require_finite_likelihood(model.log_lik)
-        self.saturation = saturation(self.engine.point(model.theta), is_shrunk)
+        self.saturation = saturation(self.engine.point(model.theta), self.is_lasso)
         if self.saturation is None:
             self.before, self.reached = self.reached, (lambda0, model)
         return self.saturation is None
@@ -125,7 +125,7 @@ class LassoPath:
         Only the lasso's path is continuous enough for that: MCP and SCAD jump.
         """
         (far, old), (near, new) = self.before, self.reached
-        if self.penalties.shape.name != "lasso" or not far - near > (near - lambda0) / 2:
+        if not self.is_lasso or not far - near > (near - lambda0) / 2:
             return new.theta
         theta = new.theta + (new.theta - old.theta) * (near - lambda0) / (far - near)
         p = self.problem.p
@@ -145,11 +145,12 @@ class LassoPath:
             report(len(steps), len(lambdas))
             if grid.given is None and self._is_spent(steps, scores):
                 break
+        missed = 0 if grid.given is None else len(lambdas) - len(steps)
         if not steps:
             steps, scores = [self._step(stage, *self.reached)], [0.0]
         best = int(np.argmin(scores))
         steps[best] = self._polished(steps[best])
-        return Trace(steps, best, len(lambdas), self.saturation)
+        return Trace(steps, best, len(lambdas), self.saturation, missed)
 
     def _is_spent(self, steps: list[Step], scores: list[float]) -> bool:
         """Whether later models are not worth their cost.

@@ -27,7 +27,7 @@ def saturation(point: LaplacePoint, is_shrunk: bool, slack: float = 1.0) -> str 
     if near_separation(point, slack * _EFFECTS_PER_UNCERTAINTY) or _separates(point):
         return "it comes close to separating the two outcomes"
     effects = np.count_nonzero(point.theta[: problem.p])
-    if effects <= slack * _ALWAYS_ALLOWED:
+    if effects <= slack * min(_ALWAYS_ALLOWED, len(problem.y) / 4):
         return None
     room, share = _room(point), _SHRUNK_SHARE if is_shrunk else _UNSHRUNK_SHARE
     if problem.p < _AMPLE_SHARE * room or effects <= slack * share * room:
@@ -49,7 +49,7 @@ def _separates(point: LaplacePoint) -> bool:
 def _room(point: LaplacePoint) -> float:
     """How many fixed effects would reproduce the response."""
     problem, mode = point.problem, point.mode
-    rows = min(problem.information_count, np.count_nonzero(problem.weights))
+    rows = min(problem.information_count, float(np.count_nonzero(problem.weights)))
     if not problem.likelihood.is_normal:
         return float(rows)
     # The random effects take the trace of their hat matrix, which is at most their number.

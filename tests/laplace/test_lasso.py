@@ -2,6 +2,7 @@
 
 import runpy
 import tracemalloc
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -237,6 +238,13 @@ def test_gaussian_path_stops_before_saturation_and_says_so():
     assert len(fit.results_all) < 30
     assert fit.results_all["n_fixed"].max() < 32
     assert "saturates" in " ".join(fit.summary().split())
+
+
+def test_a_handful_of_rows_is_not_reproduced():
+    data = simulate(n=8, p=300, groups=2)
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        fit = glmm_lasso(FORMULA, data, "gaussian", nlambda=30)
+    assert fit.results_all["n_fixed"].max() < 4
 
 
 def test_lambdas_that_saturate_are_cut_off_with_a_warning():
