@@ -52,9 +52,13 @@ def _inverse(matrix: Array) -> tuple[Array, float]:
     """The inverse and log-determinant of one positive definite matrix."""
     if len(matrix) == 0:
         return matrix, 0.0
-    lower = np.linalg.cholesky(matrix)
-    half = linalg.lapack.dpotri(lower.T)[0]
-    return half + np.triu(half, 1).T, 2 * float(np.log(np.diag(lower)).sum())
+    upper, failed = linalg.lapack.dpotrf(matrix.T)
+    if failed:
+        raise np.linalg.LinAlgError("the precision is not positive definite")
+    log_determinant = 2 * float(np.log(np.diag(upper)).sum())
+    half = linalg.lapack.dpotri(upper, overwrite_c=True)[0]
+    half[np.diag_indices_from(half)] /= 2
+    return np.add(half.T, half, order="C"), log_determinant
 
 
 class BlockPrecision(Precision):
