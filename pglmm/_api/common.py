@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from pglmm import _checks as check
-from pglmm._data.design import Design, named
+from pglmm._data import limits
+from pglmm._data.design import Design, aliased_among, named
 from pglmm._data.from_formula import Recipe, build_design, read_data
 from pglmm._errors import ConvergenceWarning, DataWarning, InputError, warn
 from pglmm._families import Family, likelihood_of
@@ -22,7 +23,7 @@ from pglmm._model.problem import Problem
 from pglmm._options import AdaptControl, OptimControl, RControl, SurvivalControl
 from pglmm._results.estimate import Estimate, group_effects
 from pglmm._results.fit import Fit
-from pglmm._results.separation import separation_warning
+from pglmm._results.undetermined import data_warnings
 from pglmm._selection.criteria import Size
 from pglmm._selection.lambdas import largest_lambdas
 from pglmm._selection.path import Path
@@ -47,6 +48,7 @@ def design_of(
     full_rank: bool = False,
     grouped: bool = False,
     need_bars: bool = True,
+    fixef_no_pen: Any = None,
 ) -> Design:
     """Check the data against the model, and warn of what was dropped."""
     likelihood = likelihood_of(family)
@@ -68,6 +70,9 @@ def design_of(
         **roles,
     )
     design = build_design(recipe, table, notes, need_bars)
+    if not full_rank and (aliased := aliased_among(design, fixef_no_pen)):
+        recipe = replace(recipe, aliased=aliased)
+        design = build_design(recipe, table, notes, need_bars)
     if covar == "factor" and rank.r is None:
         recipe = replace(recipe, rank=_number_of_factors(design, rank.r_max))
         design = build_design(recipe, table, notes, need_bars)
@@ -159,11 +164,14 @@ class Method:
                 f"MCECM takes one grouping factor, and the formula has {len(design.random)}. "
                 "Use engine='laplace' or 'auto'."
             )
-        return cls(
+        method = cls(
             "laplace" if several or engine == "laplace" else "mcecm",
             check.options("optim_options", optim, OptimControl),
             check.options("adapt_rw_options", adapt, AdaptControl),
         )
+        if method.engine == "mcecm":
+            limits.check_draws(design.problem, method.optim)
+        return method
 
     def starter(self, design: Design, penalties: Penalties) -> Starter:
         given = self.optim.var_start
@@ -199,7 +207,7 @@ def finish(
     problem, theta = design.problem, model.theta
     point = LaplacePoint(problem, theta)
     require_finite_likelihood(point.value)
-    faults = list(doubts)
+    undetermined, faults = data_warnings(design, point, estimated), list(doubts)
     if not model.converged:
         remedy = (
             "Raise maxit_em in OptimControl, or simplify"
@@ -218,9 +226,9 @@ def finish(
         faults.append(poor)
     if faults:
         warn(" ".join(faults), ConvergenceWarning)
-    if separation := separation_warning(design, theta, point.mode):
-        warn(separation, DataWarning)
-        faults.append(separation)
+    for each in undetermined:
+        warn(each, DataWarning)
+    faults += undetermined
     settings = {"optim": asdict(method.optim), "adapt": asdict(method.adapt)}
     estimate = Estimate(
         theta=theta,

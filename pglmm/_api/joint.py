@@ -118,7 +118,7 @@ def select(
     control = check.options("tuning_options", tuning_options, SelectControl)
     shape, rng = shape_of(penalty, gamma_penalty, alpha), check.generator(seed)
     with numerical_work(), progress_bar(progress, "Selecting") as report:
-        design = design_of(**model, survival=survival)
+        design = design_of(**model, survival=survival, fixef_no_pen=fixef_no_pen)
         problem, method = (
             design.problem,
             Method.choose(design, engine, optim_options, adapt_rw_options),

@@ -126,7 +126,9 @@ def fit_one(
     lambdas = check.options("tuning_options", tuning_options, LambdaControl)
     shape, rng = shape_of(penalty, gamma_penalty, alpha), check.generator(seed)
     with numerical_work(), progress_bar(progress, "Fitting", "step") as report:
-        design = design_of(**model, survival=survival, full_rank=lambdas.lambda0 == 0)
+        design = design_of(
+            **model, survival=survival, full_rank=lambdas.lambda0 == 0, fixef_no_pen=fixef_no_pen
+        )
         problem, method = (
             design.problem,
             Method.choose(design, engine, optim_options, adapt_rw_options),

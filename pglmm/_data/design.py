@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from pglmm import _checks as check
 from pglmm._data import limits
 from pglmm._data.encode import Encoded
 from pglmm._data.response import Response
@@ -126,9 +127,15 @@ class Prepared:
 
 
 def prepare(
-    encoded: Encoded, weights: Array, *, centre: bool, scale: bool = True, full_rank: bool = False
+    encoded: Encoded,
+    weights: Array,
+    *,
+    centre: bool,
+    scale: bool = True,
+    full_rank: bool = False,
+    aliased: Sequence[str] = (),
 ) -> Prepared:
-    """Drop the columns that add nothing, and standardise the rest."""
+    """Drop the columns that add nothing, and those named in `aliased`; standardise the rest."""
     names, notes = encoded.names, []
     constant, copies = redundant(encoded, weights, centre)
     if constant:
@@ -143,13 +150,11 @@ def prepare(
     standardised = standardise(encoded.select(kept), weights, centre, scale)
     if full_rank:
         _require_room(len(kept), weights)
-        if aliased := dependent(standardised.values, weights):
-            notes.append(
-                "Dropped as linear combinations of other columns: "
-                f"{listing(names[j] for j in kept[aliased])}."
-            )
-            kept = np.delete(kept, aliased)
-            standardised = standardise(encoded.select(kept), weights, centre, scale)
+        aliased = [names[j] for j in kept[dependent(standardised.values, weights)]]
+    if aliased:
+        notes.append(f"Dropped as linear combinations of other columns: {listing(aliased)}.")
+        kept = np.setdiff1d(kept, [names.index(name) for name in aliased])
+        standardised = standardise(encoded.select(kept), weights, centre, scale)
     dropped = dict.fromkeys(names[j] for j in np.setdiff1d(np.arange(len(names)), kept)) | dropped
     encoded = encoded.select(kept)
     is_intercept = np.arange(len(kept)) < encoded.intercept
@@ -157,6 +162,18 @@ def prepare(
         encoded.names, encoded.terms, standardised.transform, is_intercept, dropped
     )
     return Prepared(kept, encoded, standardised, coefficients, notes)
+
+
+def aliased_among(design: Design, fixef_no_pen: Any) -> tuple[str, ...]:
+    """The unpenalised columns that are combinations of the others, so no penalty can choose."""
+    fixed = design.fixed
+    exempt = named("fixef_no_pen", check.names("fixef_no_pen", fixef_no_pen), [fixed])[0]
+    if not exempt.any():
+        return ()
+    columns, weights = np.flatnonzero(exempt | fixed.is_intercept), design.response.weights
+    _require_room(len(columns), weights)
+    found = dependent(design.problem.X[:, columns], design.problem.weights)
+    return tuple(fixed.names[j] for j in columns[found])
 
 
 def _require_room(columns: int, weights: Array) -> None:
@@ -200,9 +217,15 @@ def assemble(
             raise InputError(f"The response {response.label!r}, less the offset, is constant.")
         y, offset, log_jacobian = (y - offset - centre) / scale, 0 * y, -size * np.log(scale)
     if intervals is not None:
+        stored = X.nnz / len(y) if sparse.issparse(X) else X.shape[1]
+        width = max([stored + len(intervals.has_events), *(t.Z.shape[1] for t in terms)])
+        limits.check_array(
+            max(intervals.count_rows(response) * width, len(y) * len(intervals.edges)),
+            "The rows, split at the cut points,",
+            "Use fewer intervals.",
+        )
         origin, interval, y, log_exposure = intervals.split(response)
         baseline = (interval[:, None] == np.arange(1, interval.max() + 1)).astype(float)
-        limits.check_array(len(y) * X.shape[1], "The split rows", "Use fewer intervals.")
         stack = sparse.hstack if sparse.issparse(X) else np.hstack
         X = stack([X[origin], baseline])
         X = sparse.csc_array(X) if sparse.issparse(X) else X
@@ -214,19 +237,10 @@ def assemble(
             for t in terms
         ]
     problem = Problem(likelihood, y, weights, trials, offset, X, tuple(terms), size, log_jacobian)
-    _check_size(problem)
+    limits.check_problem(problem)
     named_terms = tuple(design for design, _ in random)
     all_notes = tuple(dict.fromkeys([*notes, *fixed.notes]))
     return Design(
         source, problem, response, rows, coefficients, named_terms, together,
         centre, scale, intervals, all_notes,
     )  # fmt: skip
-
-
-def _check_size(problem: Problem) -> None:
-    remedy = "Use covar='independent' or covar='factor', or fewer random slopes."
-    for term in problem.terms:
-        size, (_, r) = term.covariance.size, term.covariance.shape
-        limits.check_array(len(problem.y) * size, "The covariance's derivatives", remedy)
-        if term.groups.count > 1:
-            limits.check_array(term.groups.count * r * r, "The groups' curvatures", remedy)

@@ -20,7 +20,8 @@ from pglmm._data.design import (
 from pglmm._data.encode import dense, encode
 from pglmm._data.formula import Bar, Formula, read_formula, term_label
 from pglmm._data.grouping import Grouping
-from pglmm._data.response import Response, read_response
+from pglmm._data.identification import check_groups, check_layout
+from pglmm._data.response import read_response
 from pglmm._data.survival import Intervals
 from pglmm._data.syntax import Node
 from pglmm._data.table import Data, Table
@@ -28,7 +29,7 @@ from pglmm._data.transforms import Evaluator
 from pglmm._data.values import row_name
 from pglmm._errors import InputError, listing
 from pglmm._model.covariance import Block, Covariance
-from pglmm._model.likelihoods import LIKELIHOODS, Likelihood
+from pglmm._model.likelihoods import LIKELIHOODS
 from pglmm._model.problem import RandomTerm
 from pglmm._options import SurvivalControl
 from pglmm._types import Array
@@ -52,6 +53,7 @@ class Recipe:
     full_rank: bool = False
     grouped: bool = False
     survival: dict[str, Any] | None = None
+    aliased: tuple[str, ...] = ()  # fixed effects to drop
 
 
 def read_data(
@@ -157,7 +159,10 @@ def build_design(recipe: Recipe, table: Table, notes: list[str], need_bars: bool
     weights = _prior_weights(recipe, table, evaluator)
     response = read_response(formula.response, table, evaluator, likelihood, weights)
     encoded = encode(formula.fixed, table, evaluator)
-    fixed = prepare(encoded, response.weights, centre=encoded.intercept, full_rank=recipe.full_rank)
+    fixed = prepare(
+        encoded, response.weights,
+        centre=encoded.intercept, full_rank=recipe.full_rank, aliased=recipe.aliased,
+    )  # fmt: skip
     source.fixed_columns = fixed.kept
 
     by_factor: dict[frozenset[Node], list[Bar]] = {}
@@ -166,7 +171,8 @@ def build_design(recipe: Recipe, table: Table, notes: list[str], need_bars: bool
     notes, random, random_rows = list(notes), [], []
     for bars in by_factor.values():
         grouping = Grouping(bars[0].group, table)
-        _check_groups(grouping, response, likelihood)
+        sizes = grouping.groups.sum(response.trials * (response.weights > 0))
+        check_groups(grouping.name, sizes, likelihood)
         parts = _prepare_bars(bars, table, evaluator, recipe, response.weights)
         notes += [note for _, part, _ in parts for note in part.notes]
         parts = [each for each in parts if len(each[1].kept)]
@@ -178,6 +184,7 @@ def build_design(recipe: Recipe, table: Table, notes: list[str], need_bars: bool
             (np.hstack([p.encoded.values for _, p, _ in parts]), grouping.groups.codes)
         )
 
+    notes += check_layout(random, fixed if recipe.full_rank else None, response, likelihood)
     everything = np.ones(len(table.index), dtype=bool)
     rows = Rows(table.index, everything, fixed.encoded.values, source.offset(table), random_rows)
     intervals = None
@@ -212,20 +219,6 @@ def _prior_weights(recipe: Recipe, table: Table, evaluator: Evaluator) -> Array:
     return weights
 
 
-def _check_groups(grouping: Grouping, response: Response, likelihood: Likelihood) -> None:
-    sizes = grouping.groups.sum(response.trials * (response.weights > 0))
-    if np.count_nonzero(sizes) < 2:
-        raise InputError(
-            f"The grouping factor {grouping.name!r} has only one group, so no variance between "
-            "groups can be estimated. Fit a plain GLM, or use data with more groups."
-        )
-    if sizes.max() == 1 and likelihood.family in ("gaussian", "binomial"):
-        raise InputError(
-            f"The grouping factor {grouping.name!r} has one row for each group, so its variance is "
-            f"not identified for this {likelihood.family} response. Use a coarser grouping."
-        )
-
-
 def _prepare_bars(
     bars: list[Bar], table: Table, evaluator: Evaluator, recipe: Recipe, weights: Array
 ) -> list[tuple[Bar, Prepared, Block]]:
@@ -245,7 +238,7 @@ def _prepare_bars(
             raise InputError(
                 f"The {kind} covariance of {q} random effects by {term_label(bar.group)!r} has "
                 f"{count:,} parameters; the limit is {limits.COVARIANCE_PARAMETERS:,}. Use "
-                "covar='independent', covar='factor' with few factors, or fewer slopes."
+                f"{limits.covariance_remedy(kind != 'unstructured')}."
             )
         parts.append((bar, part, Block(kind, q, min(recipe.rank, q))))
     return parts

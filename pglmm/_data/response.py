@@ -87,7 +87,8 @@ def _binary(node: Node, table: Table, evaluator: Evaluator, weights: Array) -> R
         and len(series.names) == 2
         and isinstance(series.values, np.ndarray)
     ):
-        return _successes(label, *require_finite(series.values, label, index).T, weights, index)
+        successes, failures = require_finite(series.values, label, index).T
+        return _successes(label, successes, failures, weights, index)
     if not isinstance(series, pd.Series):
         series = pd.Series(evaluator.numbers(node, table))
     if holds_numbers(series):

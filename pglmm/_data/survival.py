@@ -35,6 +35,11 @@ class Intervals:
         """(N, J): the time spent in each interval."""
         return np.clip(times[:, None] - self.edges[:-1], 0, np.diff(self.edges))
 
+    def count_rows(self, response: Response) -> int:
+        """How many rows `split` makes."""
+        assert response.times is not None
+        return int(np.searchsorted(self.edges[:-1][self.has_events], response.times).sum())
+
     def split(self, response: Response) -> tuple[Array, Array, Array, Array]:
         """For each subject and interval at risk: its row, interval, event and log exposure.
 

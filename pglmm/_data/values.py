@@ -46,25 +46,31 @@ def as_factor(series: pd.Series, name: str) -> Factor:
         ) from None
     if levels.dtype == object or pd.api.types.is_string_dtype(levels.dtype):
         labels = levels.tolist()
+        texts = {label for label in labels if isinstance(label, str)}
+        for label in (x for x in labels if not isinstance(x, str) and _label_text(x) in texts):
+            raise InputError(
+                f"Column {name!r} holds both {label!r} and the text {_label_text(label)!r}. "
+                "Give it one type, as with astype(str)."
+            )
         order = np.array(sorted(range(len(labels)), key=lambda i: _level_order(labels[i])), int)
     else:
         order = levels.argsort()
     return Factor(np.argsort(order)[codes], levels[order])
 
 
+def _label_text(label: Any) -> str:
+    if isinstance(label, float) and label.is_integer():
+        return str(int(label))
+    if isinstance(label, datetime.date | np.datetime64):
+        return str(pd.Timestamp(label)).removesuffix(" 00:00:00")
+    return str(label)
+
+
 def level_codes(levels: pd.Index, factor: Factor) -> Array:
     """Where each row's label stands in `levels`, or -1. The label 1, 1.0 and "1" are one."""
-
-    def key(label: Any) -> str:
-        if isinstance(label, float) and label.is_integer():
-            return str(int(label))
-        if isinstance(label, datetime.date | np.datetime64):
-            return str(pd.Timestamp(label)).removesuffix(" 00:00:00")
-        return str(label)
-
     exact = {label: i for i, label in enumerate(levels.tolist())}
-    loose = {key(label): i for label, i in exact.items()}
-    found = [exact.get(label, loose.get(key(label), -1)) for label in factor.levels.tolist()]
+    loose = {_label_text(label): i for label, i in exact.items()}
+    found = [exact.get(x, loose.get(_label_text(x), -1)) for x in factor.levels.tolist()]
     return np.array(found, dtype=np.intp)[factor.codes]
 
 

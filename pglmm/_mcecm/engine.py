@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pglmm._data import limits
 from pglmm._laplace.boundary import revived, snapped
 from pglmm._laplace.engine import LaplaceEngine, restarted
 from pglmm._laplace.objective import LaplacePoint
@@ -46,7 +47,7 @@ class McecmEngine:
         points: int,
     ) -> None:
         self.problem, self.sampler, self.options, self.rng = problem, sampler, options, rng
-        most = options.nmc_max or max(5000, options.nmc_start or 0)
+        most = options.nmc_max or max(min(5000, limits.most_draws(problem)), options.nmc_start or 0)
         self.e_step = EStep(problem, sampler, options.nmc_start or min(100, most), most, rng)
         self.laplace = LaplaceEngine(problem)
         self.points = options.m or points

@@ -1,0 +1,90 @@
+"""Finding estimates that are, in effect, infinite or arbitrary."""
+
+import numpy as np
+from scipy import sparse
+
+from pglmm._data.design import Design
+from pglmm._data.identification import confounded_rows
+from pglmm._errors import InputError, listing
+from pglmm._laplace.objective import LaplacePoint
+from pglmm._types import Array
+
+_LOST_INFORMATION = 1e-4
+_MOST_COLUMNS = 2000
+_BYSTANDER = 0.02  # of the largest standardised coefficient
+_NO_RESIDUAL = -30.0  # the log of a residual variance, as a share of the response's
+
+
+def data_warnings(design: Design, point: LaplacePoint, estimated: Array) -> list[str]:
+    """What the data leave undetermined in this model."""
+    _refuse_exact_fit(design, point)
+    return _separation(design, point) + _confounding(design, point.theta, estimated)
+
+
+def _refuse_exact_fit(design: Design, point: LaplacePoint) -> None:
+    theta, fixed = point.theta, design.fixed
+    if not design.problem.likelihood.is_normal or theta[-1] > _NO_RESIDUAL:
+        return
+    # With as many effects as rows, the likelihood can be highest at zero and stay finite there.
+    wider, narrower = (point.at(np.append(theta[:-1], log)).value for log in (-15.0, -20.0))
+    if wider - narrower < 1:
+        return
+    used = np.flatnonzero((np.abs(theta[: len(fixed.names)]) > 1e-6) & ~fixed.is_intercept)
+    columns = f"{listing(fixed.names[j] for j in used)} and " * bool(len(used))
+    raise InputError(
+        f"The response {design.response.label!r} is an exact function of {columns}the groups, so "
+        "the residual variance is zero and the likelihood has no maximum. Leave out columns that "
+        "it was computed from; if it is measured once for each group, use one row for each."
+    )
+
+
+def _separation(design: Design, point: LaplacePoint) -> list[str]:
+    """Name the columns along which the fitted rows have lost all their curvature."""
+    problem, fixed, theta = design.problem, design.fixed, point.theta
+    # A baseline hazard's columns count too, since they can take part in a separation.
+    used = np.flatnonzero(theta[: problem.p])
+    if problem.likelihood.is_normal or not 0 < len(used) <= _MOST_COLUMNS:
+        return []
+    X = problem.X[:, used]
+
+    def gram(weights: Array) -> Array:
+        product = X.T @ (sparse.diags_array(weights) @ X)
+        return product.toarray() if sparse.issparse(product) else product
+
+    # Against the curvature that each row would have at the mean response, or at a count of one.
+    overall = problem.mean_response
+    typical = (
+        overall * (1 - overall) if problem.likelihood.family == "binomial" else min(overall, 1)
+    )
+    values, vectors = np.linalg.eigh(gram(problem.weights * typical))
+    spanned = values > 1e-10 * values[-1]  # a penalised fit can keep dependent columns
+    root = vectors[:, spanned] / np.sqrt(values[spanned])
+    shares, directions = np.linalg.eigh(root.T @ gram(point.mode.weights) @ root)
+    parts = (root @ directions) ** 2
+    lost = parts.sum(axis=1) < _LOST_INFORMATION * (parts @ (1 / np.maximum(shares, 1e-14)))
+    if lost.all():  # the whole response is separated, and not every column helps
+        lost = np.abs(theta[used]) > _BYSTANDER * np.abs(theta[used]).max()
+    named = [j for j in used[lost] if j < len(fixed.names) and not fixed.is_intercept[j]]
+    if not named:
+        return []
+    return [
+        f"Separation: the response is predicted perfectly along "
+        f"{listing(fixed.names[j] for j in named)}, so the size of those estimates means nothing. "
+        "Merge rare levels, drop the column, or use the lasso."
+    ]
+
+
+def _confounding(design: Design, theta: Array, estimated: Array) -> list[str]:
+    problem, found = design.problem, []
+    kept = problem.alive(1.0 * ((theta != 0) | estimated))
+    for own, term, rows, alive in zip(
+        design.random, problem.terms, kept, problem.alive(theta), strict=True
+    ):
+        confounded = confounded_rows(term, rows, problem.weights)
+        if alive[confounded].any():
+            found.append(
+                f"The variances of {listing(own.effects.names[j] for j in confounded)} by "
+                f"{own.name!r} are not identified: other values fit exactly as well. Leave out "
+                "slopes that are constant within groups, or that are combinations of the others."
+            )
+    return found
