@@ -10,6 +10,7 @@ from pglmm._api.survival import phmm, phmm_pen
 from pglmm._data.simulate import sim_data
 from pglmm._errors import ConvergenceWarning, DataWarning, InputError
 from pglmm._families import Binomial, Gaussian, NegativeBinomial, Poisson
+from pglmm._files.read import read_table
 from pglmm._options import (
     AdaptControl,
     LambdaControl,
@@ -47,6 +48,7 @@ __all__ = [
     "phmm",
     "phmm_pen",
     "plot_mcmc",
+    "read_table",
     "screen_random_effects",
     "sim_data",
     "vc_fit",

@@ -1,0 +1,209 @@
+"""Giving each column its type."""
+
+import decimal
+import re
+from collections.abc import Collection, Sequence
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from pglmm._errors import DataWarning, InputError, warn
+from pglmm._files.grid import quoted, tidy
+from pglmm._files.layout import Sheet
+from pglmm._files.numbers import OTHER_MARK, Marks, as_text, is_number, looks_numeric, parse
+
+# "label" is for grouping factors: numbers only where no spelling is lost.
+Kind = Literal["auto", "text", "numeric", "label"]
+
+_TRUTHS = {"true": True, "false": False}
+_SHEET_ERRORS = {"#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#NULL!", "#SPILL!", "#CALC!"}
+_ZERO_PADDED = re.compile(r"0[0-9]+")
+_EXACT_BELOW = 2**53  # a float holds every whole number up to here
+
+
+class Converter:
+    """Converts the columns of one sheet. Each distinct cell is read once."""
+
+    def __init__(self, sheet: Sheet, mark: str | None, missing: Collection[str]) -> None:
+        self._sheet, self._mark, self._missing = sheet, mark, {"", *missing}
+        self._missing_numbers = {parse(t, mark or ".") for t in missing} - {None}
+
+    def column(self, name: str, kind: Kind) -> pd.Series:
+        cells = self._sheet.columns[name]
+        if isinstance(cells, pd.Series):
+            held = pd.api.types.infer_dtype(cells)
+            if not self._needs_reading(cells, held, kind):
+                return cells
+            kind = "text" if held == "string" and kind != "numeric" else kind
+            cells = [_from_typed(cell) for cell in cells.astype(object).where(cells.notna(), "")]
+        # As keys, True and 1 are the same.
+        cells = [as_text(cell) if isinstance(cell, bool) else cell for cell in cells]
+        distinct = [cell for cell in dict.fromkeys(cells) if not self._is_missing(cell)]
+        for cell in _SHEET_ERRORS.intersection(distinct):
+            raise InputError(
+                f"{self._place(name, cells, cell)}, a spreadsheet's error. Correct it, or read it "
+                f"as missing with na_values=[{cell!r}]."
+            )
+        values = self._values(name, cells, distinct, kind)
+        return _series([values.get(cell) for cell in cells], values.values())
+
+    def _needs_reading(self, typed: pd.Series, held: str, kind: Kind) -> bool:
+        if held == "categorical":
+            is_marked = any(map(self._is_missing, typed.cat.categories))
+            return kind == "numeric" or is_marked
+        if typed.dtype == object or held == "string":
+            return held in ("string", "integer", "decimal", "boolean", "empty")
+        return kind == "text" or (typed.dtype.kind in "iuf" and bool(self._missing_numbers))
+
+    def _is_missing(self, cell: Any) -> bool:
+        if cell in self._missing:
+            return True
+        if not self._missing_numbers:
+            return False
+        value = parse(cell, self._mark or ".") if isinstance(cell, str) else cell
+        return value in self._missing_numbers
+
+    def _place(self, name: str, cells: Sequence[Any], cell: Any) -> str:
+        row = self._sheet.numbers[cells.index(cell)]
+        return f"Row {row} of column {name!r} holds {quoted(cell)}"
+
+    def _values(
+        self, name: str, cells: list[Any], distinct: list[Any], kind: Kind
+    ) -> dict[Any, Any]:
+        """What each distinct cell stands for."""
+        if kind != "text" and distinct and all(str(c).casefold() in _TRUTHS for c in distinct):
+            return {cell: _TRUTHS[cell.casefold()] for cell in distinct}
+        if kind == "text" or (kind != "numeric" and _are_identifiers(distinct)):
+            return {cell: as_text(cell) for cell in distinct}
+        if kind == "label":
+            return _labels(name, distinct)
+        words = {cell for cell in distinct if not looks_numeric(cell)}
+        if kind == "auto" and words and not self._is_mostly_numbers(cells, distinct, words):
+            is_text = any(isinstance(cell, str) or is_number(cell) for cell in distinct)
+            return {cell: as_text(cell) if is_text else cell for cell in distinct}
+        mark = self._mark or self._infer_mark(name, cells, distinct)
+        values = {cell: parse(cell, mark) if isinstance(cell, str) else cell for cell in distinct}
+        strays = [cell for cell, value in values.items() if not is_number(value)]
+        if strays and kind == "numeric":
+            raise InputError(
+                f"{self._place(name, cells, strays[0])}, which is not a number. Correct it, or "
+                f"read it as missing with na_values=[{as_text(strays[0])!r}]."
+            )
+        if kind == "auto" and (twins := _twins(values)):
+            warn(
+                f"Column {name!r} holds {quoted(twins[0])} and {quoted(twins[1])}, which were read "
+                f"as one number. Confirm that with numeric=[{name!r}], or use text=[{name!r}].",
+                DataWarning,
+            )
+        # A stray cell stays beside the numbers. A fit names it, unless its row is dropped anyway.
+        return values | {cell: as_text(cell) for cell in strays}
+
+    def _is_mostly_numbers(self, cells: list[Any], distinct: list[Any], words: set[Any]) -> bool:
+        present = set(distinct)
+        return 2 * sum(cell in words for cell in cells) < sum(cell in present for cell in cells)
+
+    @cached_property
+    def _marks_of_file(self) -> set[str]:
+        """The decimal marks that columns of numbers prove."""
+        proven: set[str] = set()
+        for cells in self._sheet.columns.values():
+            if not isinstance(cells, pd.Series):
+                distinct = set(cells) - self._missing
+                if (own := Marks(distinct).proven).keys() - proven:
+                    proven.update(own if all(map(looks_numeric, distinct)) else ())
+        return proven
+
+    def _infer_mark(self, name: str, cells: list[Any], distinct: list[Any]) -> str:
+        """Other columns can show that a mark is decimal, but never that it parts thousands."""
+        marks, choose = Marks(distinct), "decimal='.' or decimal=','"
+        if len(marks.proven) == 2:
+            raise InputError(
+                f"{self._place(name, cells, marks.proven[','])}, but the column also has "
+                f"{quoted(marks.proven['.'])}. Use one decimal mark, or read the column as labels "
+                f"with text=[{name!r}]."
+            )
+        for mark, cell in marks.doubtful.items():
+            if mark in marks.proven or mark in marks.grouping:
+                continue
+            is_usual = mark == "." and self._sheet.sep != ";" and not self._marks_of_file
+            if (
+                marks.proven
+                or len(marks.doubtful) > 1
+                or not (is_usual or self._marks_of_file == {mark})
+            ):
+                raise InputError(
+                    f"{self._place(name, cells, cell)}, which could be {parse(cell, mark)} or "
+                    f"{parse(cell, OTHER_MARK[mark])}. Name the decimal mark with {choose}."
+                )
+        mark = next(iter(marks.proven or marks.doubtful), ".")
+        if mark == "," and "." in self._marks_of_file:
+            raise InputError(
+                f"{self._place(name, cells, marks.proven[','])}, but other columns have decimal "
+                f"points. Use one decimal mark, or read the column as labels with text=[{name!r}]."
+            )
+        return mark
+
+
+def _from_typed(value: Any) -> Any:
+    if isinstance(value, decimal.Decimal):
+        return int(value) if value == value.to_integral_value() else float(value)
+    return tidy(value) if isinstance(value, str) else value
+
+
+def _are_identifiers(distinct: list[Any]) -> bool:
+    """Digits that a number would change: with leading zeros, or too many for a float."""
+    has_sign_of_it = False
+    for cell in distinct:
+        text = cell if isinstance(cell, str) else str(cell)
+        if text.isascii() and text.isdigit():
+            is_long = len(text) > 16 or (len(text) == 16 and int(text) >= _EXACT_BELOW)
+            has_sign_of_it |= is_long or bool(_ZERO_PADDED.fullmatch(text))
+        elif looks_numeric(cell):
+            return False
+    return has_sign_of_it
+
+
+def _labels(name: str, distinct: list[Any]) -> dict[Any, Any]:
+    numbers = {cell: parse(cell, ".") if isinstance(cell, str) else cell for cell in distinct}
+    exact = {
+        cell: value
+        for cell, value in numbers.items()
+        if is_number(value) and (cell == value or cell in (as_text(value), str(value)))
+    }
+    if len(exact) == len(distinct):
+        return exact
+    labels = {cell: as_text(exact.get(cell, cell)) for cell in distinct}
+    spellings: dict[Any, str] = {}
+    for cell, value in numbers.items():
+        if is_number(value) and spellings.setdefault(value, labels[cell]) != labels[cell]:
+            warn(
+                f"Column {name!r} holds {quoted(spellings[value])} and {quoted(cell)}, which were "
+                f"read as two labels. Confirm that with text=[{name!r}], or use "
+                f"numeric=[{name!r}].",
+                DataWarning,
+            )
+            break
+    return labels
+
+
+def _twins(values: dict[Any, Any]) -> tuple[str, str] | None:
+    """Two spellings of one fraction, such as 1.1 and 1.10, which might be two labels."""
+    seen: dict[float, str] = {}
+    for cell, value in values.items():
+        is_fraction = isinstance(cell, str) and isinstance(value, float) and value > 1 and value % 1
+        if is_fraction and seen.setdefault(value, cell) != cell:
+            return seen[value], cell
+    return None
+
+
+def _series(values: list[Any], distinct: Collection[Any]) -> pd.Series:
+    types, has_gaps = set(map(type, distinct)), None in values
+    if types == {bool}:
+        return pd.Series(values, dtype="boolean" if has_gaps else bool)
+    if types == {int} and not has_gaps and max(map(abs, distinct)) < 2**63:
+        return pd.Series(values, dtype=np.int64)
+    if types <= {int, float}:
+        return pd.Series(np.array(values, dtype=float))
+    return pd.Series(values)

@@ -1,0 +1,39 @@
+"""A file's cells before anything is known of their meaning."""
+
+import unicodedata
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+_PADDING = " \t\r\n\v\f\0\x1a\u200b\ufeff"
+
+
+class Row(NamedTuple):
+    number: int  # the line of a text file or the row of a sheet, from 1
+    cells: list[Any]  # text, or a workbook's typed values; "" if empty
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The rows that are not blank."""
+
+    rows: list[Row]
+    sep: str | None = None  # None for a workbook
+    quotes_first_cell: bool = False  # as R does with row names
+
+
+def tidy(text: str) -> str:
+    """Text without what cannot be seen, so that labels that look the same are the same."""
+    if text.isascii():
+        return text.strip(_PADDING)
+    return unicodedata.normalize("NFC", text).replace("\xa0", " ").strip().strip(_PADDING)
+
+
+def filled(cells: list[Any]) -> list[int]:
+    """The positions of the cells that are not empty."""
+    return [j for j, cell in enumerate(cells) if cell != ""]
+
+
+def quoted(cell: Any) -> str:
+    """A cell, short enough for a message."""
+    text = str(cell)
+    return repr(text if len(text) <= 40 else text[:37] + "...")

@@ -1,0 +1,198 @@
+"""Where the table stands among a file's cells: its header, its rows and its row names."""
+
+from collections import Counter
+from collections.abc import Container
+from dataclasses import dataclass
+from typing import Any
+
+from pglmm._errors import DataWarning, InputError, warn
+from pglmm._files.grid import Grid, Row, filled, quoted
+from pglmm._files.numbers import as_text, looks_numeric
+
+_SAMPLE_ROWS = 100
+# What pandas and readr call the column of row names, when a file is read and saved again.
+_NO_NAME = ("", "Unnamed: 0", "...1")
+_SUMMARIES = ("total", "totals", "grand total", "sum", "mean", "average")
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """Named columns whose types are still open."""
+
+    columns: dict[str, Any]  # a sequence of cells, or from Parquet a typed Series
+    numbers: list[int]  # each row's number in the file
+    row_names: list[Any] | None = None
+    sep: str | None = None
+
+
+def find_table(
+    grid: Grid, header_row: int | None, skip_rows: Container[int], rename: dict[int, str]
+) -> Sheet:
+    rows = [row for row in grid.rows if row.number not in skip_rows]
+    if not rows:
+        raise InputError("The file is empty.")
+    at = _find_header(rows) if header_row is None else _row_at(rows, header_row)
+    header, body = rows[at], rows[at + 1 :]
+    if not body:
+        raise InputError(f"There are no rows of data below the header in row {header.number}.")
+    names = _names_over(body, header, rename, grid)
+    columns = list(zip(*(row.cells for row in body), strict=True))
+    _check_rows(header, body, columns)
+
+    used = [j for j, name in enumerate(names) if name or filled(list(columns[j]))]
+    first, row_names = used[0], None
+    if names[first] in _NO_NAME and first + 1 not in rename and _can_name_rows(columns[first]):
+        row_names, used = [as_text(cell) for cell in columns[first]], used[1:]
+    for j in used:
+        if not names[j] and j + 1 not in rename:
+            raise InputError(
+                f"Column {j + 1} has values, such as {quoted(_first_value(columns[j]))}, but no "
+                f"name in row {header.number}. Name it with rename={{{j + 1}: 'NAME'}}, or say "
+                "where the names are with header_row=N."
+            )
+    names = column_names(names, rename, used)
+    named = {names[j]: columns[j] for j in used}
+    return Sheet(named, [row.number for row in body], row_names, grid.sep)
+
+
+def column_names(
+    names: list[str], rename: dict[int, str], used: list[int] | None = None
+) -> list[str]:
+    """The names after `rename`, which must all differ among the `used` positions."""
+    for number in rename:
+        if number > len(names):
+            raise InputError(f"Cannot rename column {number}: the table has {len(names)}.")
+    names = [rename.get(number, name) for number, name in enumerate(names, 1)]
+    seen: dict[str, int] = {}
+    for j in range(len(names)) if used is None else used:
+        if seen.setdefault(names[j], j) != j:
+            raise InputError(
+                f"Columns {seen[names[j]] + 1} and {j + 1} are both named {quoted(names[j])}. "
+                f"Give one another name, as in rename={{{j + 1}: 'NAME'}}."
+            )
+    return names
+
+
+def _first_value(cells: tuple[Any, ...]) -> Any:
+    return next(cell for cell in cells if cell != "")
+
+
+def _row_at(rows: list[Row], number: int) -> int:
+    for i, row in enumerate(rows):
+        if row.number == number:
+            return i
+    raise InputError(f"Row {number} is blank, skipped or past the end, so it is not the header.")
+
+
+def _usual_width(rows: list[Row]) -> int:
+    return Counter(len(row.cells) for row in rows).most_common(1)[0][0]
+
+
+def _find_header(rows: list[Row]) -> int:
+    """The first row that is as full as the data. What is above it must look like a title."""
+    sample = rows[:_SAMPLE_ROWS]
+    lower = sample[len(sample) // 2 :]
+    width = _usual_width(lower)
+    used = sorted({j for row in lower if len(row.cells) == width for j in filled(row.cells)})
+
+    def is_full(cells: list[Any]) -> bool:
+        own = set(filled(cells))
+        if len(cells) == width - 1 > 1 and len(own) == len(cells):  # none for the row names
+            return True
+        return own.issuperset(used[1:] or used)
+
+    def is_wide(row: Row) -> bool:
+        return len(filled(row.cells)) > max(len(used) / 2, 1)
+
+    at = next((i for i, row in enumerate(sample) if is_full(row.cells)), 0)
+    header, below = rows[at], sample[at + 1 :]
+    if _looks_like_data(header, below):
+        for i in (i for i in range(at) if is_wide(rows[i])):
+            if not _looks_like_data(rows[i], below):
+                return i  # a header with gaps, which are reported later
+        raise InputError(
+            f"Row {header.number} should hold the column names, but looks like data: "
+            f"{', '.join(map(quoted, header.cells[:4]))}. Add a row of names, or say which row "
+            f"has them, as in header_row={header.number}."
+        )
+    if at and rows[at - 1].number == header.number - 1 and is_wide(rows[at - 1]):
+        raise InputError(
+            f"The column names could be in row {header.number - 1} or in row {header.number}. "
+            f"Choose one, as in header_row={header.number}."
+        )
+    return at
+
+
+def _looks_like_data(row: Row, below: list[Row]) -> bool:
+    """Whether it has numbers, and no word above a column of numbers."""
+    numeric = [looks_numeric(cell) for cell in row.cells]
+    if not any(numeric):
+        return False
+    for j in filled(row.cells):
+        under = [other.cells[j] for other in below if j < len(other.cells)]
+        is_name = not numeric[j] and row.cells[j] not in ("NA", "N/A", ".")
+        if is_name and sum(map(looks_numeric, under)) > len(under) / 2:
+            return False
+    return True
+
+
+def _names_over(body: list[Row], header: Row, rename: dict[int, str], grid: Grid) -> list[str]:
+    """A name, perhaps empty, for each cell of a row. All rows must have as many cells."""
+    names = [" ".join(as_text(cell).splitlines()) for cell in header.cells]
+    named, width = filled(names)[-1] + 1, _usual_width(body)
+    if width < named or any(len(row.cells) == len(names) for row in body):
+        width = width if named <= width <= len(names) else len(names)
+    for row in body:
+        if len(row.cells) != width:
+            raise _ragged(row, header, width, grid.sep)
+    longer = next((row for row in body if filled(row.cells[len(names) :])), None)
+    if longer is None or width in rename:
+        return (names + [""] * width)[:width]
+    first = tuple(row.cells[0] for row in body)
+    if width > len(names) + 1 or len(set(first)) < len(first) or not _can_name_rows(first):
+        raise _ragged(longer, header, len(names), grid.sep)
+    if not grid.quotes_first_cell and 1 not in rename:
+        warn(
+            f"The header has one name fewer than the rows have cells, so the first column "
+            f"({quoted(first[0])}, ...) was read as R's row names. If it is the last name that "
+            f"is missing, use rename={{{width}: 'NAME'}}.",
+            DataWarning,
+        )
+    return ["", *names]
+
+
+def _ragged(row: Row, header: Row, width: int, sep: str | None) -> InputError:
+    count = len(row.cells)
+    return InputError(
+        f"Row {row.number} has {count} cell{'s' * (count != 1)}, ending in "
+        f"{quoted(row.cells[-1])}, where the table that begins in row {header.number} has {width}. "
+        f"Correct it, leave it out with skip_rows=[{row.number}], or name a separator other than "
+        f"{sep!r} with sep='X'."
+    )
+
+
+def _can_name_rows(cells: tuple[Any, ...]) -> bool:
+    """Whole numbers, or labels that all differ. Measurements are not row names."""
+    texts = [as_text(cell) for cell in cells]
+    if all(text.isdigit() for text in texts):
+        return len(set(texts)) > min(2, len(texts) - 1)
+    is_measured = all(looks_numeric(text) for text in texts) and not any(map(str.isdigit, texts))
+    return "" not in texts and len(set(texts)) == len(texts) and not is_measured
+
+
+def _check_rows(header: Row, body: list[Row], columns: list[tuple[Any, ...]]) -> None:
+    """Rows that are not observations, and that nothing later would notice."""
+    for row in body:
+        if row.cells == header.cells and len(columns) > 1:
+            raise InputError(
+                f"Row {row.number} repeats the header. Leave it out with skip_rows=[{row.number}]."
+            )
+    last = body[-1]
+    for cell, column in zip(last.cells, columns, strict=True):
+        if str(cell).casefold().rstrip(":") in _SUMMARIES and column.count(cell) == 1:
+            warn(
+                f"The last row says {quoted(cell)}, and was read as data. If it is a summary, "
+                f"leave it out with skip_rows=[{last.number}].",
+                DataWarning,
+            )
+            break
