@@ -1,0 +1,132 @@
+"""``pglmm select``, ``fit`` and ``lasso``."""
+
+import argparse
+import re
+import secrets
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from pglmm import _checks as check
+from pglmm._api.joint import glmm_pen
+from pglmm._api.lasso import glmm_lasso
+from pglmm._api.single import glmm
+from pglmm._api.survival import phmm, phmm_pen
+from pglmm._cli import console
+from pglmm._cli.arguments import file_options, given
+from pglmm._cli.formats import as_json, fit_record
+from pglmm._cli.outputs import check_outputs, write_text
+from pglmm._data.formula import Formula, read_formula
+from pglmm._errors import DataWarning, InputError, warn
+from pglmm._families import Binomial, Gaussian, NegativeBinomial, Poisson
+from pglmm._files.columns import Kind
+from pglmm._files.read import TableFile
+from pglmm._options import OptimControl, RControl, SelectControl, SurvivalControl
+from pglmm._results.fit import Fit
+
+_FAMILIES = {each.name: each for each in (Binomial(), Gaussian(), Poisson(), NegativeBinomial())}
+_PASSED_ON = (
+    "covar weights offset missing progress engine penalty alpha gamma_penalty fixef_no_pen "
+    "ranef_no_pen hierarchy criterion refit algorithm adaptive group_factors"
+)
+
+
+def run_fit(arguments: argparse.Namespace, warned: list[str]) -> int:
+    check_outputs({"--save": arguments.save, "--report": arguments.report}, [arguments.file])
+    file = TableFile(arguments.file, **file_options(arguments))
+    roles = list(given(arguments, "weights offset").values())
+    formula = read_formula(arguments.formula, [name for name in file.names if name not in roles])
+    fitter, options = _call(arguments, formula)
+    data = _model_data(file, formula, roles, arguments.formula)
+    seed: int | None = getattr(arguments, "seed", secrets.randbelow(10**9))
+    fit = fitter(arguments.formula, data, seed=seed, **options)
+    if "seed" not in arguments and fit._estimate.engine != "mcecm":
+        seed = None  # nothing was drawn
+
+    def write_report(path: Path) -> None:
+        from pglmm._plots.report import report
+
+        facts = {"Command": f"pglmm {arguments.command}", "Data": arguments.file.name}
+        facts |= {} if seed is None else {"Seed": str(seed)}
+        write_text(path, report(fit, facts, warned))
+
+    # Files come first, and each is tried: neither a closed pipe nor a full disk loses the rest.
+    written = [_attempt(fit.save, arguments.save), _attempt(write_report, arguments.report)]
+    if arguments.json:
+        console.write(as_json(fit_record(fit) | {"seed": seed, "warnings": warned}))
+    else:
+        ending = "" if seed is None else f"\nSeed: {seed}\n"
+        console.write(console.printable(f"{fit.summary()}\n{ending}"))
+    if not all(written):
+        return console.FAILED
+    return console.DONE if fit.converged else console.NOT_CONVERGED
+
+
+def _attempt(write: Callable[[Path], None], path: Path | None) -> bool:
+    try:
+        if path is not None:
+            write(path)
+    except Exception as error:
+        console.tell("error", f"Could not write {str(path)!r}: {error}")
+        return False
+    return True
+
+
+def _call(
+    arguments: argparse.Namespace, formula: Formula
+) -> tuple[Callable[..., Fit], dict[str, Any]]:
+    """The fitting function, and its options."""
+    command, options = arguments.command, given(arguments, _PASSED_ON)
+    if "optim" in arguments:
+        options["optim_options"] = OptimControl(**dict(arguments.optim))
+    if "r" in arguments:
+        if options.get("covar", "").casefold() != "factor":
+            raise InputError("--r is only for --covar factor.")
+        options["r_estimation"] = RControl(r=arguments.r)
+    if command == "select":
+        tuning = given(arguments, "nlambda lambda_min bic_option search")
+        options["tuning_options"] = SelectControl(**tuning)
+    if command == "lasso":
+        options |= given(arguments, "nlambda lambda_min")
+        refit = options.get("refit", "hybrid")
+        refit = check.choice("--refit", refit, ("hybrid", "threshold", "none"))
+        options["refit"] = None if refit == "none" else refit
+
+    if (formula.response.kind, formula.response.value) == ("call", "Surv") and command != "lasso":
+        if given(arguments, "family link"):
+            raise InputError("A Surv(time, event) response takes no --family or --link.")
+        options["survival_options"] = SurvivalControl(**given(arguments, "cut_num"))
+        return phmm_pen if command == "select" else phmm, options
+    if "cut_num" in arguments:
+        raise InputError("--cut-num is only for a Surv(time, event) response.")
+    name = check.choice("--family", getattr(arguments, "family", "binomial"), _FAMILIES)
+    options["family"] = replace(_FAMILIES[name], **given(arguments, "link"))
+    fitters: dict[str, Callable[..., Fit]] = {"select": glmm_pen, "fit": glmm, "lasso": glmm_lasso}
+    return fitters[command], options
+
+
+def _model_data(file: TableFile, formula: Formula, roles: list[str], text: str) -> pd.DataFrame:
+    """The columns that the model reads. A fault in another column does not matter."""
+    covariates = formula.fixed_variables() + formula.random_variables()
+    kinds: dict[str, Kind] = dict.fromkeys(formula.group_variables(), "label")
+    kinds.update(dict.fromkeys(formula.response.variables() + covariates, "auto"))
+    kinds.update(dict.fromkeys(roles, "numeric"))
+    file.require(formula.removed)
+    data = file.frame(kinds)
+    for name in dict.fromkeys(covariates):
+        if name in file.chosen or pd.api.types.infer_dtype(data[name]) != "string":
+            continue
+        is_declared = re.search(rf"\b(factor|C)\(\s*`?{re.escape(name)}`?\s*[,)]", text)
+        if not is_declared and data[name].dropna().str.isdigit().all():
+            warn(
+                f"Column {name!r} holds digits such as {data[name].dropna().min()!r}, which were "
+                f"read as labels. Confirm that with text=[{name!r}], or use numeric=[{name!r}].",
+                DataWarning,
+            )
+    # The formula is read again with this table, and must find what it subtracts.
+    absent = [name for name in dict.fromkeys(formula.removed) if name not in kinds]
+    whole = pd.concat([data, pd.DataFrame(0, data.index, absent)], axis=1)
+    return whole[[name for name in file.names if name in whole]]

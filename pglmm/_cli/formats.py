@@ -1,0 +1,81 @@
+"""Results as strict JSON, and as CSV that a spreadsheet will not run."""
+
+import csv
+import io
+import json
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pglmm._files.numbers import as_text, looks_numeric
+from pglmm._results.fit import Fit
+from pglmm._version import __version__
+
+
+def fit_record(fit: Fit) -> dict[str, Any]:
+    """What --json prints of a fit."""
+    design, estimate = fit._design, fit._estimate
+    likelihood, factors = design.problem.likelihood, [own.name for own in design.random]
+    is_survival, variances = design.intervals is not None, fit.variances()
+    errors = None
+    if not estimate.is_shrunk:
+        covariance = fit.vcov()
+        errors = dict(zip(covariance.index, np.sqrt(np.diag(covariance)), strict=True))
+    return {
+        "version": __version__,
+        "formula": fit.formula(),
+        "family": "survival" if is_survival else likelihood.family,
+        "link": likelihood.link,
+        "success": design.response.levels[1] if design.response.levels else None,
+        "engine": estimate.engine,
+        "penalty": estimate.penalty,
+        "converged": fit.converged,
+        "nobs": fit.nobs(),
+        "ngrps": {factor: fit.ngrps(factor) for factor in factors},
+        "fixef": fit.fixef().to_dict(),
+        "std_errors": errors,
+        "variances": {factor: variances[factor].to_dict() for factor in factors},
+        "dispersion": fit.dispersion(),
+        "selected": fit.selected()._asdict(),
+        "log_lik": fit.log_lik(),
+        "aic": fit.aic(),
+        "bic": fit.bic().to_dict(),
+        "path": fit.results_all.to_dict("records"),
+    }
+
+
+def as_json(record: dict[str, Any]) -> str:
+    """JSON has no NaN or infinity, so those are null."""
+    return json.dumps(_plain(record), indent=2, allow_nan=False) + "\n"
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {str(key): _plain(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(each) for each in value]
+    if pd.isna(value):
+        return None
+    value = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if isinstance(value, int | str) else as_text(value)
+
+
+def as_csv(columns: dict[str, list[Any]]) -> str:
+    """Numbers keep all their digits, and a missing value is an empty cell."""
+    buffer = io.StringIO()
+    writer = csv.writer(buffer, lineterminator="\n")
+    writer.writerow(map(_cell, columns))
+    writer.writerows(map(_cell, row) for row in zip(*columns.values(), strict=True))
+    return buffer.getvalue()
+
+
+def _cell(value: Any) -> str:
+    if pd.isna(value):
+        return ""
+    text = repr(value) if isinstance(value, float) else as_text(value)
+    is_formula = text.lstrip().startswith(("=", "+", "-", "@")) and not looks_numeric(text)
+    return "'" * is_formula + text

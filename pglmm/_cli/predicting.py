@@ -1,0 +1,93 @@
+"""``pglmm predict``."""
+
+import argparse
+
+import numpy as np
+import pandas as pd
+
+from pglmm import _checks as check
+from pglmm._cli import console
+from pglmm._cli.arguments import file_options
+from pglmm._cli.formats import as_csv, as_json
+from pglmm._cli.outputs import check_outputs, write_text
+from pglmm._data.from_formula import OFFSET, FormulaSource
+from pglmm._data.table import Columns, Data
+from pglmm._errors import DataWarning, InputError, listing, warn
+from pglmm._files.columns import Kind
+from pglmm._files.numbers import as_text
+from pglmm._files.read import TableFile
+from pglmm._results.saving import load
+
+
+def run_predict(arguments: argparse.Namespace, warned: list[str]) -> int:
+    type = check.choice("--type", arguments.type, ("link", "response"))
+    if arguments.marginal and type != "response":
+        raise InputError("--marginal needs --type response.")
+    for name in {"row", type}.intersection(arguments.keep):
+        raise InputError(f"The output has its own column {name!r}. Use --rename to keep this one.")
+    check_outputs({"--output": arguments.output}, [arguments.model, arguments.file])
+    fit = load(arguments.model)
+    source = fit._design.source
+    if not isinstance(source, FormulaSource):
+        raise InputError("This model was fitted to design blocks, so predict with it in Python.")
+    file = TableFile(arguments.file, **file_options(arguments))
+    data = file.frame(_kinds(source, arguments.random_effects, arguments.marginal))
+    kept = file.frame(dict.fromkeys(arguments.keep, "text"))
+    values = fit.predict(data, type, not arguments.random_effects, marginal=arguments.marginal)
+
+    if not fit.converged:
+        warn("The saved model did not converge, so its predictions may be wrong.", DataWarning)
+    if (lost := values.isna()).any():
+        warn(
+            f"{lost.sum()} of {len(values)} rows have missing values, and so no prediction: "
+            f"{listing(values.index[lost])}.",
+            DataWarning,
+        )
+    if arguments.random_effects:
+        _warn_of_new_groups(source, data)
+    columns = {"row": data.index.tolist(), **kept.to_dict("list"), type: values.tolist()}
+    if arguments.json:
+        text = as_json({"type": type, "predictions": columns, "warnings": warned})
+    else:
+        text = as_csv(columns)
+    if arguments.output is None:
+        console.write(text, "utf-8")
+    else:
+        write_text(arguments.output, text)
+    return console.DONE
+
+
+def _kinds(source: FormulaSource, with_groups: bool, with_slopes: bool) -> dict[str, Kind]:
+    """Read each column as the fit had it, whatever this file's own cells would suggest."""
+    formula, offset = source.formula, source.recipe()["offset"]
+    if offset == OFFSET:
+        raise InputError("This model's offset was an array, so predict with it in Python.")
+    covariates = formula.fixed_variables() + [offset] * (offset is not None)
+    covariates += formula.random_variables() * (with_groups or with_slopes)
+    kinds: dict[str, Kind] = {}
+    for name in formula.group_variables() * with_groups + covariates:
+        column = source.table.variables[name]
+        if isinstance(column, Columns):
+            raise InputError(f"This model reads the matrix {name!r}, so predict with it in Python.")
+        is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
+        held = pd.api.types.infer_dtype(column.cat.categories if is_categorical else column)
+        is_measured = held in ("integer", "floating", "mixed-integer-float", "decimal")
+        kinds[name] = "text" if held == "string" else "label"
+        if is_measured and name in covariates:
+            kinds[name] = "numeric"
+    return kinds
+
+
+def _warn_of_new_groups(source: FormulaSource, data: pd.DataFrame) -> None:
+    table = Data(data).table(data.columns)
+    for grouping, bars in source.random:
+        new = grouping.codes_in(table) < 0
+        if new.any():
+            names = [node.value for node in bars[0][0].group]
+            rows = data[names].iloc[np.flatnonzero(new)].drop_duplicates().to_numpy(dtype=object)
+            labels = [":".join("NA" if pd.isna(x) else as_text(x) for x in row) for row in rows]
+            warn(
+                f"{new.sum()} of {len(new)} rows are in groups of {grouping.name!r} that the fit "
+                f"has not seen, and get no random effect from it: {listing(labels)}.",
+                DataWarning,
+            )
