@@ -20,6 +20,9 @@ from pglmm._options import (
     SurvivalControl,
 )
 from pglmm._plots.mcmc import plot_mcmc
+from pglmm._plots.stability import plot_stability
+from pglmm._resampling.cross_validation import cross_validate
+from pglmm._resampling.stability import stability_selection
 from pglmm._results.fit import Fit
 from pglmm._results.saving import load
 from pglmm._version import __version__
@@ -40,6 +43,7 @@ __all__ = [
     "SelectControl",
     "SurvivalControl",
     "__version__",
+    "cross_validate",
     "glmm",
     "glmm_lasso",
     "glmm_pen",
@@ -48,9 +52,11 @@ __all__ = [
     "phmm",
     "phmm_pen",
     "plot_mcmc",
+    "plot_stability",
     "read_table",
     "screen_random_effects",
     "sim_data",
+    "stability_selection",
     "vc_fit",
     "vc_select",
 ]

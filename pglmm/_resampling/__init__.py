@@ -1,0 +1,1 @@
+"""Fit a model again and again on parts of the data."""
