@@ -18,7 +18,6 @@ _ARGUMENT = re.compile(rf"(?<![\w'])({_KEYWORDS})=[\[{{]?(?:(\d+): )?({_TEXT}|\d
 _PHRASES = {
     " in OptimControl": " with --optim",
     "Convert it with pandas.to_numeric": "Read it with --numeric",
-    "or mark it as missing": "or mark it as missing with --na-values",
     "See results_all.": "See the path in --report or --json.",
     "is fitted by phmm or phmm_pen": "is fitted by pglmm fit or pglmm select",
 }

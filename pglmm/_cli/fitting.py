@@ -1,7 +1,6 @@
 """``pglmm select``, ``fit`` and ``lasso``."""
 
 import argparse
-import re
 import secrets
 from collections.abc import Callable
 from dataclasses import replace
@@ -40,7 +39,7 @@ def run_fit(arguments: argparse.Namespace, warned: list[str]) -> int:
     roles = list(given(arguments, "weights offset").values())
     formula = read_formula(arguments.formula, [name for name in file.names if name not in roles])
     fitter, options = _call(arguments, formula)
-    data = _model_data(file, formula, roles, arguments.formula)
+    data = _model_data(file, formula, roles)
     seed: int | None = getattr(arguments, "seed", secrets.randbelow(10**9))
     fit = fitter(arguments.formula, data, seed=seed, **options)
     if "seed" not in arguments and fit._estimate.engine != "mcecm":
@@ -108,19 +107,26 @@ def _call(
     return fitters[command], options
 
 
-def _model_data(file: TableFile, formula: Formula, roles: list[str], text: str) -> pd.DataFrame:
+def _model_data(file: TableFile, formula: Formula, roles: list[str]) -> pd.DataFrame:
     """The columns that the model reads. A fault in another column does not matter."""
     covariates = formula.fixed_variables() + formula.random_variables()
+    sums = [formula.fixed, *(bar.effects for bar in formula.bars)]
+    factors = {
+        name
+        for node in (node for each in sums for term in each.terms for node in term)
+        if node.kind == "call" and node.value in ("factor", "C")
+        for name in node.variables()
+    }
     kinds: dict[str, Kind] = dict.fromkeys(formula.group_variables(), "label")
-    kinds.update(dict.fromkeys(formula.response.variables() + covariates, "auto"))
+    for name in formula.response.variables() + covariates:
+        kinds[name] = "auto" if name in factors else "strict"
     kinds.update(dict.fromkeys(roles, "numeric"))
     file.require(formula.removed)
     data = file.frame(kinds)
     for name in dict.fromkeys(covariates):
-        if name in file.chosen or pd.api.types.infer_dtype(data[name]) != "string":
-            continue
-        is_declared = re.search(rf"\b(factor|C)\(\s*`?{re.escape(name)}`?\s*[,)]", text)
-        if not is_declared and data[name].dropna().str.isdigit().all():
+        is_settled = name in file.chosen or name in factors
+        is_text = not is_settled and pd.api.types.infer_dtype(data[name]) == "string"
+        if is_text and data[name].dropna().str.isdigit().all():
             warn(
                 f"Column {name!r} holds digits such as {data[name].dropna().min()!r}, which were "
                 f"read as labels. Confirm that with text=[{name!r}], or use numeric=[{name!r}].",

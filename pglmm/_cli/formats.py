@@ -20,7 +20,7 @@ def fit_record(fit: Fit) -> dict[str, Any]:
     likelihood, factors = design.problem.likelihood, [own.name for own in design.random]
     is_survival, variances = design.intervals is not None, fit.variances()
     errors = None
-    if not estimate.is_shrunk:
+    if estimate.penalty is None:  # after a selection they are too small
         covariance = fit.vcov()
         errors = dict(zip(covariance.index, np.sqrt(np.diag(covariance)), strict=True))
     return {
@@ -42,6 +42,7 @@ def fit_record(fit: Fit) -> dict[str, Any]:
         "log_lik": fit.log_lik(),
         "aic": fit.aic(),
         "bic": fit.bic().to_dict(),
+        "notes": list(estimate.path.notes),
         "path": fit.results_all.to_dict("records"),
     }
 

@@ -12,6 +12,7 @@ from pglmm._cli.formats import as_csv, as_json
 from pglmm._cli.outputs import check_outputs, write_text
 from pglmm._data.from_formula import OFFSET, FormulaSource
 from pglmm._data.table import Columns, Data
+from pglmm._data.values import row_name
 from pglmm._errors import DataWarning, InputError, listing, warn
 from pglmm._files.columns import Kind
 from pglmm._files.numbers import as_text
@@ -23,7 +24,7 @@ def run_predict(arguments: argparse.Namespace, warned: list[str]) -> int:
     type = check.choice("--type", arguments.type, ("link", "response"))
     if arguments.marginal and type != "response":
         raise InputError("--marginal needs --type response.")
-    for name in {"row", type}.intersection(arguments.keep):
+    for name in {"file_row", "row_name", type}.intersection(arguments.keep):
         raise InputError(f"The output has its own column {name!r}. Use --rename to keep this one.")
     check_outputs({"--output": arguments.output}, [arguments.model, arguments.file])
     fit = load(arguments.model)
@@ -39,13 +40,14 @@ def run_predict(arguments: argparse.Namespace, warned: list[str]) -> int:
         warn("The saved model did not converge, so its predictions may be wrong.", DataWarning)
     if (lost := values.isna()).any():
         warn(
-            f"{lost.sum()} of {len(values)} rows have missing values, and so no prediction: "
-            f"{listing(values.index[lost])}.",
+            f"{lost.sum()} of {len(values)} rows have missing values, and so no prediction. The "
+            f"first is {row_name(values.index, np.argmax(lost))}.",
             DataWarning,
         )
     if arguments.random_effects:
         _warn_of_new_groups(source, data)
-    columns = {"row": data.index.tolist(), **kept.to_dict("list"), type: values.tolist()}
+    row = "file_row" if file.sheet.row_names is None else "row_name"
+    columns = {row: data.index.tolist(), **kept.to_dict("list"), type: values.tolist()}
     if arguments.json:
         text = as_json({"type": type, "predictions": columns, "warnings": warned})
     else:

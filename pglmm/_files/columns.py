@@ -14,8 +14,9 @@ from pglmm._files.grid import quoted, tidy
 from pglmm._files.layout import Sheet
 from pglmm._files.numbers import OTHER_MARK, Marks, as_text, is_number, looks_numeric, parse
 
-# "label" is for grouping factors: numbers only where no spelling is lost.
-Kind = Literal["auto", "text", "numeric", "label"]
+# "strict" is "auto", but refuses a word among numbers. "label" is for grouping factors: numbers
+# only where no spelling is lost.
+Kind = Literal["auto", "strict", "text", "numeric", "label"]
 
 _TRUTHS = {"true": True, "false": False}
 _SHEET_ERRORS = {"#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#NULL!", "#SPILL!", "#CALC!"}
@@ -34,6 +35,10 @@ class Converter:
         cells = self._sheet.columns[name]
         if isinstance(cells, pd.Series):
             held = pd.api.types.infer_dtype(cells)
+            if held == "categorical":
+                # remove_categories would sort the rest, and so change the reference level.
+                levels = [each for each in cells.cat.categories if not self._is_missing(each)]
+                cells = cells.cat.set_categories(levels)
             if not self._needs_reading(cells, held, kind):
                 return cells
             kind = "text" if held == "string" and kind != "numeric" else kind
@@ -51,8 +56,7 @@ class Converter:
 
     def _needs_reading(self, typed: pd.Series, held: str, kind: Kind) -> bool:
         if held == "categorical":
-            is_marked = any(map(self._is_missing, typed.cat.categories))
-            return kind == "numeric" or is_marked
+            return kind == "numeric"
         if typed.dtype == object or held == "string":
             return held in ("string", "integer", "decimal", "boolean", "empty")
         return kind == "text" or (typed.dtype.kind in "iuf" and bool(self._missing_numbers))
@@ -80,25 +84,33 @@ class Converter:
         if kind == "label":
             return _labels(name, distinct)
         words = {cell for cell in distinct if not looks_numeric(cell)}
-        if kind == "auto" and words and not self._is_mostly_numbers(cells, distinct, words):
+        if kind != "numeric" and words and not self._is_mostly_numbers(cells, distinct, words):
             is_text = any(isinstance(cell, str) or is_number(cell) for cell in distinct)
             return {cell: as_text(cell) if is_text else cell for cell in distinct}
         mark = self._mark or self._infer_mark(name, cells, distinct)
         values = {cell: parse(cell, mark) if isinstance(cell, str) else cell for cell in distinct}
         strays = [cell for cell, value in values.items() if not is_number(value)]
-        if strays and kind == "numeric":
-            raise InputError(
-                f"{self._place(name, cells, strays[0])}, which is not a number. Correct it, or "
-                f"read it as missing with na_values=[{as_text(strays[0])!r}]."
-            )
-        if kind == "auto" and (twins := _twins(values)):
+        if strays:
+            self._report_stray(name, cells, strays[0], kind)
+        elif kind != "numeric" and (twins := _twins(values)):
             warn(
                 f"Column {name!r} holds {quoted(twins[0])} and {quoted(twins[1])}, which were read "
                 f"as one number. Confirm that with numeric=[{name!r}], or use text=[{name!r}].",
                 DataWarning,
             )
-        # A stray cell stays beside the numbers. A fit names it, unless its row is dropped anyway.
-        return values | {cell: as_text(cell) for cell in strays}
+        return {cell: as_text(cell) for cell in distinct} if strays else values
+
+    def _report_stray(self, name: str, cells: list[Any], cell: Any, kind: Kind) -> None:
+        message = (
+            f"{self._place(name, cells, cell)}, which is not a number. Correct it, read it as "
+            f"missing with na_values=[{as_text(cell)[:100]!r}], or leave the row out with "
+            f"skip_rows=[{self._sheet.numbers[cells.index(cell)]}]."
+        )
+        if kind != "numeric":
+            message += f" If the column holds labels, say so with text=[{name!r}]."
+        if kind != "auto":
+            raise InputError(message)
+        warn(f"{message} It was read as text.", DataWarning)
 
     def _is_mostly_numbers(self, cells: list[Any], distinct: list[Any], words: set[Any]) -> bool:
         present = set(distinct)

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Container
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 from pglmm._errors import DataWarning, InputError, warn
@@ -95,16 +96,19 @@ def _find_header(rows: list[Row]) -> int:
     width = _usual_width(lower)
     used = sorted({j for row in lower if len(row.cells) == width for j in filled(row.cells)})
 
-    def is_full(cells: list[Any]) -> bool:
-        own = set(filled(cells))
-        if len(cells) == width - 1 > 1 and len(own) == len(cells):  # none for the row names
-            return True
+    has_numbers = [any(map(looks_numeric, row.cells)) for row in sample]
+
+    def is_full(i: int) -> bool:
+        own = set(filled(rows[i].cells))
+        if len(own) == len(rows[i].cells) == width - 1 > 1:
+            # R's header has no name for the row names. A title has the header still to come.
+            return any(has_numbers[i + 1 : i + 2]) or not any(has_numbers[i + 1 :])
         return own.issuperset(used[1:] or used)
 
     def is_wide(row: Row) -> bool:
         return len(filled(row.cells)) > max(len(used) / 2, 1)
 
-    at = next((i for i, row in enumerate(sample) if is_full(row.cells)), 0)
+    at = next(filter(is_full, range(len(sample))), 0)
     header, below = rows[at], sample[at + 1 :]
     if _looks_like_data(header, below):
         for i in (i for i in range(at) if is_wide(rows[i])):
@@ -172,10 +176,10 @@ def _ragged(row: Row, header: Row, width: int, sep: str | None) -> InputError:
 
 
 def _can_name_rows(cells: tuple[Any, ...]) -> bool:
-    """Whole numbers, or labels that all differ. Measurements are not row names."""
+    """Labels that all differ, or a count that starts again. Measurements are not row names."""
     texts = [as_text(cell) for cell in cells]
-    if all(text.isdigit() for text in texts):
-        return len(set(texts)) > min(2, len(texts) - 1)
+    if all(text.isdecimal() for text in texts) and len(set(texts)) < len(texts):
+        return sum(float(b) - float(a) == 1 for a, b in pairwise(texts)) > 0.75 * len(texts)
     is_measured = all(looks_numeric(text) for text in texts) and not any(map(str.isdigit, texts))
     return "" not in texts and len(set(texts)) == len(texts) and not is_measured
 

@@ -5,6 +5,7 @@ from typing import Any
 import pandas as pd
 
 from pglmm._errors import InputError
+from pglmm._files.grid import tidy
 from pglmm._files.layout import Sheet, column_names
 
 
@@ -21,7 +22,7 @@ def read_parquet(raw: bytes, rename: dict[int, str]) -> Sheet:
         columns = [each.to_pandas(integer_object_nulls=True) for each in table.columns]
     except (pa.ArrowException, OSError, ValueError) as error:
         raise InputError(f"This is not a whole Parquet file ({str(error)[:100]}).") from None
-    names = list(table.column_names)
+    names = list(map(tidy, table.column_names))
     row_names: list[Any] | None = None
     for j in reversed(range(len(names))):
         if names[j].startswith("__index_level_"):

@@ -76,7 +76,7 @@ def read_table(
     -------
     DataFrame
         An unnamed first column, as R and pandas write, is its index. Dates in a text file stay
-        text. A column of numbers with a few words holds both, and a fit names the first word.
+        text. So does a column of numbers with a few words, and a warning names the first.
 
     Raises
     ------
