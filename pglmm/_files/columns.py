@@ -12,7 +12,15 @@ import pandas as pd
 from pglmm._errors import DataWarning, InputError, warn
 from pglmm._files.grid import quoted, tidy
 from pglmm._files.layout import Sheet
-from pglmm._files.numbers import OTHER_MARK, Marks, as_text, is_number, looks_numeric, parse
+from pglmm._files.numbers import (
+    OTHER_MARK,
+    Marks,
+    as_text,
+    is_number,
+    looks_numeric,
+    parse,
+    plain_fractions,
+)
 
 # "strict" is "auto", but refuses a word among numbers. "label" is for grouping factors: numbers
 # only where no spelling is lost.
@@ -66,8 +74,9 @@ class Converter:
             return True
         if not self._missing_numbers:
             return False
-        value = parse(cell, self._mark or ".") if isinstance(cell, str) else cell
-        return value in self._missing_numbers
+        if not isinstance(cell, str):
+            return cell in self._missing_numbers
+        return any(parse(cell, mark) in self._missing_numbers for mark in self._mark or ".,")
 
     def _place(self, name: str, cells: Sequence[Any], cell: Any) -> str:
         row = self._sheet.numbers[cells.index(cell)]
@@ -77,6 +86,10 @@ class Converter:
         self, name: str, cells: list[Any], distinct: list[Any], kind: Kind
     ) -> dict[Any, Any]:
         """What each distinct cell stands for."""
+        if kind not in ("text", "label") and self._mark != ",":
+            measurements = plain_fractions(distinct)  # the usual column, read in one pass
+            if measurements is not None:
+                return measurements
         if kind != "text" and distinct and all(str(c).casefold() in _TRUTHS for c in distinct):
             return {cell: _TRUTHS[cell.casefold()] for cell in distinct}
         if kind == "text" or (kind != "numeric" and _are_identifiers(distinct)):
@@ -166,15 +179,11 @@ def _from_typed(value: Any) -> Any:
 
 def _are_identifiers(distinct: list[Any]) -> bool:
     """Digits that a number would change: with leading zeros, or too many for a float."""
-    has_sign_of_it = False
-    for cell in distinct:
-        text = cell if isinstance(cell, str) else str(cell)
-        if text.isascii() and text.isdigit():
-            is_long = len(text) > 16 or (len(text) == 16 and int(text) >= _EXACT_BELOW)
-            has_sign_of_it |= is_long or bool(_ZERO_PADDED.fullmatch(text))
-        elif looks_numeric(cell):
-            return False
-    return has_sign_of_it
+    digits = {text for text in map(str, distinct) if text.isascii() and text.isdigit()}
+    if not any(_ZERO_PADDED.fullmatch(text) or float(text) >= _EXACT_BELOW for text in digits):
+        return False
+    would_merge = len(set(map(float, digits))) < len(digits)
+    return would_merge or not any(looks_numeric(c) for c in distinct if str(c) not in digits)
 
 
 def _labels(name: str, distinct: list[Any]) -> dict[Any, Any]:

@@ -19,6 +19,7 @@ def _pattern(mark: str) -> re.Pattern[str]:
 
 _NUMBER = {mark: _pattern(mark) for mark in OTHER_MARK}
 _PLAIN = {m: str.maketrans({m: "."} | dict.fromkeys(OTHER_MARK[m] + _SPACES)) for m in OTHER_MARK}
+_FRACTION = re.compile(r"-?[0-9]+(?:\.[0-9]+)?(?:[eE][+-]?[0-9]+)?")
 _EITHER = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 
 
@@ -35,6 +36,18 @@ def parse(text: str, mark: str) -> int | float | None:
     if match[1] or mark == ",":
         text = text.translate(_PLAIN[mark])
     return int(text) if len(text) < 100 and text.lstrip("+-").isdigit() else float(text)
+
+
+def plain_fractions(cells: list[Any]) -> dict[Any, float] | None:
+    """The cells' values, if all are different numbers with a point that can only be decimal."""
+    if set(map(type, cells)) != {str} or not all(map(_FRACTION.fullmatch, cells)):
+        return None
+    values = list(map(float, cells))
+    if len(set(values)) < len(values) or not any(
+        "." in c and not _EITHER.fullmatch(c) for c in cells
+    ):
+        return None
+    return dict(zip(cells, values, strict=True))
 
 
 def is_number(cell: Any) -> bool:

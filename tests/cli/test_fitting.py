@@ -103,9 +103,9 @@ def test_warnings_and_progress_stay_off_standard_output(run, data):
 
 
 def test_a_fit_that_did_not_converge_is_printed_and_has_its_own_code(run, data):
-    data.assign(y=data["y"] > data["y"].median()).to_csv("data.csv", index=False)
+    data.assign(y=data["y"] + data["group"] > 2.5).to_csv("data.csv", index=False)
     words = "--seed 1 --json --optim maxit_em=1 --optim sampler=independence --optim nmc_max=100"
-    done = run("fit", "data.csv", FORMULA, *words.split())
+    done = run("fit", "data.csv", "y ~ x2 + (1 | group)", *words.split())
     assert (done.code, done.json["converged"]) == (3, False)
     assert "maxit_em with --optim" in done.err
 

@@ -130,6 +130,7 @@ def test_a_refusal_names_the_place_and_the_option_that_settles_it(
         ("g,x\na,0.30000000000000004\nb,5e-324\n", [0.1 + 0.2, 5e-324]),
         ("g,x\na,TRUE\nb,false\n", [True, False]),
         ("g,x\na,007\nb,7\n", ["007", "7"]),
+        ("g,x\na,007\nb,7\nc,7.1\n", ["007", "7", "7.1"]),
         ("g,x\na,9007199254740993\nb,\n", ["9007199254740993", np.nan]),
         ("g,x\na,None\nb,1_000\n", ["None", "1_000"]),
         ('g,x\na,"two\nlines"\nb,"say ""no"""\n', ["two\nlines", 'say "no"']),
@@ -180,6 +181,7 @@ def test_the_options_for_types_and_missing_values_act(read):
     np.testing.assert_equal(
         table.to_dict("list"), {"month": [1, 2], "land": ["NA", "DE"], "x": [np.nan, 4]}
     )
+    assert read("g;x\na;-999,0\nb;0,5\n", na_values="-999")["x"].isna().tolist() == [True, False]
     with pytest.raises(InputError, match="Row 3 of column 'land' holds 'DE'"):
         read(text, numeric=["land"])
 
