@@ -49,7 +49,8 @@ class Analysis:
 
     def __init__(self, fitter: Fitter, formula: str, data: Any, options: dict[str, Any]) -> None:
         if isinstance(fitter, partial) and not fitter.args:
-            fitter, options = fitter.func, fitter.keywords | options
+            options = fitter.keywords | options
+            fitter = fitter.func
         if not callable(fitter) or fitter in (vc_fit, vc_select, screen_random_effects):
             raise InputError(_WRONG_FITTER)
         if options.get("bicq_posterior") is not None:
@@ -86,7 +87,10 @@ class Analysis:
                 "poisson" if is_survival else get("family", "binomial"),
                 missing="raise",
                 survival=(get("survival_options") or SurvivalControl()) if is_survival else None,
-                **{name: get(name) for name in ("covar", "offset", "weights", "r_estimation")},
+                covar=get("covar"),
+                offset=get("offset"),
+                weights=get("weights"),
+                r_estimation=get("r_estimation"),
             )
             engine = "laplace" if self._fitter is glmm_lasso else get("engine", "auto")
             Method.choose(design, engine, get("optim_options"), get("adapt_rw_options"))
