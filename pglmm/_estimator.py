@@ -1,0 +1,170 @@
+"""What the scikit-learn estimators share: from X, y and groups to a formula and its data."""
+
+import inspect
+import numbers
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from pglmm import _checks as check
+from pglmm._api.joint import glmm_pen, select
+from pglmm._data.encode import INTERCEPT
+from pglmm._data.table import Columns, as_columns, as_variable
+from pglmm._errors import DataWarning, InputError, suggestion, warn
+from pglmm._options import SelectControl
+from pglmm._types import Array, Matrix
+
+_DEFAULTS = {name: each.default for name, each in inspect.signature(glmm_pen).parameters.items()}
+_OPTIONS = (
+    "gamma_penalty", "fixef_no_pen", "ranef_no_pen", "hierarchy",
+    "tuning_options", "optim_options", "adapt_rw_options", "r_estimation",
+)  # fmt: skip
+_ROUTING = (
+    "Pass groups= to fit. Inside a Pipeline, a search or a cross-validation, also call "
+    "sklearn.set_config(enable_metadata_routing=True): otherwise only the splitter gets them."
+)
+
+
+class _SparsePenalty(str):
+    """A penalty's name that also equals "l1".
+
+    SelectFromModel knows a model with exact zeros only by ``estimator.penalty == "l1"``. From any
+    other it takes the effects above the mean size, and would lose the smaller selected ones.
+    """
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, str) and str(other) in (str(self), "l1")
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    __hash__ = str.__hash__
+
+
+class GLMMEstimator(BaseEstimator):
+    # To lose the groups is never what a user wants, so they are requested by default.
+    __metadata_request__fit = {"groups": True}  # noqa: RUF012
+    __metadata_request__predict = {"groups": True}  # noqa: RUF012
+    __metadata_request__score = {"groups": True}  # noqa: RUF012
+
+    def _keep(self, arguments: dict[str, Any]) -> None:
+        for name in self._get_param_names():
+            setattr(self, name, arguments[name])
+
+    @property
+    def penalty(self) -> Any:
+        given = self.__dict__["penalty"]
+        return _SparsePenalty(given) if isinstance(given, str) else given
+
+    @penalty.setter
+    def penalty(self, given: Any) -> None:
+        self.__dict__["penalty"] = given
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The parameters, as they were given."""
+        return super().get_params(deep) | {"penalty": self.__dict__["penalty"]}
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "fit_")
+
+    def _training_data(self, X: Any, y: Any, **rules: Any) -> tuple[Matrix, Array]:
+        self.__dict__.pop("fit_", None)  # if this fit fails, the last one must not predict
+        return validate_data(self, X, y, accept_sparse="csc", ensure_min_samples=2, **rules)
+
+    def _fit(self, X: Matrix, y: Array, groups: Any) -> tuple[float, Array]:
+        """Set `fit_`, and return the intercept and the other fixed effects."""
+        arguments, self._slopes = self._arguments(), self._slope_positions()
+        self._has_groups = groups is not None
+        if groups is None and self._slopes:
+            raise InputError(f"random_slopes needs groups, and fit was given none. {_ROUTING}")
+        if groups is None:
+            warn(
+                "fit was given no groups, so this model has no random effects and takes its rows "
+                f"as independent. {_ROUTING}",
+                DataWarning,
+            )
+            formula, arguments["engine"] = "y ~ X", "laplace"
+        else:
+            formula = f"y ~ X + ({'Z' if self._slopes else '1'} | groups)"
+        arguments |= {"formula": formula, "data": self._data(X, groups) | {"y": y}}
+        self.fit_ = select(**_DEFAULTS | arguments, survival=None, need_bars=False)
+        fixef = self.fit_.fixef()
+        return float(fixef[INTERCEPT]), fixef.reindex(self._names, fill_value=0.0).to_numpy().copy()
+
+    def _predict(self, X: Any, groups: Any, kind: str) -> Array:
+        check_is_fitted(self)
+        X = validate_data(self, X, accept_sparse="csc", reset=False)
+        if groups is not None and not self._has_groups:
+            raise InputError(f"This model was fitted without groups, so it has none. {_ROUTING}")
+        predicted = self.fit_.predict(self._data(X, groups), kind, fixed_only=groups is None)
+        return predicted.to_numpy().copy()
+
+    def _arguments(self) -> dict[str, Any]:
+        """Those of `glmm_pen`, but for the formula and the data."""
+        given = self.get_params(deep=False)
+        options = {} if self.options is None else self.options
+        if not isinstance(options, dict):
+            raise InputError(f"options must be a dict or None, not {options!r}.")
+        options = {check.choice("Each key of options", k, _OPTIONS): v for k, v in options.items()}
+        control = check.options("tuning_options", options.get("tuning_options"), SelectControl)
+        for name in ("lambda0", "lambda1"):
+            if given[name] is None:
+                continue
+            if getattr(control, f"{name}_seq") is not None:
+                raise InputError(f"Give {name} or tuning_options' {name}_seq, not both.")
+            values: Any = [check.number(name, given[name], 0, closed="low")]
+            control = replace(control, **{f"{name}_seq": values})
+        seed = self.random_state
+        if isinstance(seed, np.random.RandomState):
+            seed = int(seed.randint(2**31 - 1))
+        check.choice("engine", self.engine, ("auto", "mcecm", "laplace"))
+        shared = {name: given[name] for name in ("family", "penalty", "alpha", "covar", "engine")}
+        fixed = {"tuning_options": control, "seed": seed, "missing": "raise", "progress": False}
+        return options | shared | fixed
+
+    @property
+    def _names(self) -> list[str]:
+        plain = (f"x{j}" for j in range(self.n_features_in_))
+        return list(getattr(self, "feature_names_in_", plain))
+
+    def _slope_positions(self) -> list[int]:
+        given, names = self.random_slopes, self._names
+        if given is None:
+            return []
+        if isinstance(given, str) and given.casefold() == "all":
+            return list(range(len(names)))
+        positions = set()
+        for each in np.ravel(np.asarray(given, dtype=object)).tolist():
+            if isinstance(each, numbers.Number):
+                positions.add(check.integer("A position in random_slopes", each, 0, len(names) - 1))
+            elif each in names:
+                positions.add(names.index(each))
+            else:
+                raise InputError(
+                    f"random_slopes names {each!r}, which is not a feature."
+                    + suggestion(each, names)
+                )
+        return sorted(positions)
+
+    def _data(self, X: Matrix, groups: Any) -> dict[str, Any]:
+        """Rows are matched by position, as everywhere in scikit-learn."""
+        values, names = as_columns("X", X).values, self._names
+        data: dict[str, Any] = {"X": Columns(values, tuple(names))}
+        if self._slopes:
+            data["Z"] = Columns(values[:, self._slopes], tuple(names[j] for j in self._slopes))
+        if groups is not None:
+            if np.shape(groups) != values.shape[:1]:
+                raise InputError(
+                    f"groups must be one label for each of the {values.shape[0]} rows, but has the "
+                    f"shape {np.shape(groups)}. For several grouping factors, use pglmm.glmm_pen."
+                )
+            data["groups"] = as_variable("groups", groups)
+        return data
