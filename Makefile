@@ -6,7 +6,7 @@ unexport PYTHONDONTWRITEBYTECODE
 INSTALL := -m pip install --quiet --disable-pip-version-check --no-compile
 PYTEST := -m pytest --numprocesses 2 --dist loadfile
 
-.PHONY: demo test lint test-wheel test-arviz1 clean
+.PHONY: demo test lint docs test-wheel test-arviz1 clean
 
 demo: .venv/examples.installed
 	$(BIN)/python examples/demo.py
@@ -18,6 +18,12 @@ lint: .venv/dev.installed
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
+
+# A warning, such as for a broken link or a page outside the navigation, fails the build.
+docs: .venv/docs.installed
+	rm -rf site
+	$(BIN)/python -m sphinx --quiet --fail-on-warning --doctree-dir build/doctrees --fresh-env docs site
+	@echo "The manual is at site/index.html"
 
 # Build the wheel from the source archive, and use it with only its declared dependencies.
 test-wheel: .venv/dev.installed
@@ -43,7 +49,7 @@ test-arviz1:
 	OMP_NUM_THREADS=1 .venv-3.12/bin/python $(PYTEST) tests/plots
 
 clean:
-	rm -rf .venv .venv-3.12 .mypy_cache .pytest_cache .ruff_cache .hypothesis build dist
+	rm -rf .venv .venv-3.12 .mypy_cache .pytest_cache .ruff_cache .hypothesis build dist site
 
 .venv/%.installed: pyproject.toml
 	$(PYTHON) -m venv .venv
