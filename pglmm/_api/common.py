@@ -12,7 +12,7 @@ from pglmm._data.from_formula import Recipe, build_design, read_data
 from pglmm._errors import ConvergenceWarning, DataWarning, InputError, warn
 from pglmm._families import Family, likelihood_of
 from pglmm._laplace.factors import growth_ratio, rough_effects
-from pglmm._laplace.objective import LaplacePoint, require_finite_likelihood
+from pglmm._laplace.objective import BREAKDOWN, LaplacePoint, require_finite_likelihood
 from pglmm._laplace.start import fit_glm
 from pglmm._mcecm.engine import Draws, McecmEngine
 from pglmm._mcecm.mixing import mixing_problem
@@ -208,6 +208,12 @@ def finish(
     point = LaplacePoint(problem, theta)
     require_finite_likelihood(point.value)
     undetermined, faults = data_warnings(design, point, estimated), list(doubts)
+    if method.engine == "laplace" and point.roughness > BREAKDOWN:
+        undetermined.append(
+            "The Laplace approximation is unreliable here: the groups say so little about their "
+            "random effects that the estimates can be several times too large. Use fewer random "
+            "effects, or one grouping factor with engine='mcecm' in glmm or glmm_pen."
+        )
     if not model.converged:
         remedy = (
             "Raise maxit_em in OptimControl, or simplify"

@@ -7,7 +7,8 @@ import numpy as np
 
 from pglmm import _checks as check
 from pglmm._api.common import Method, describe, design_of, finish, penalties_of, shape_of
-from pglmm._errors import InputError
+from pglmm._data.design import Design
+from pglmm._errors import InputError, listing
 from pglmm._families import Family
 from pglmm._laplace.engine import LaplaceEngine
 from pglmm._model.engine import Engine
@@ -22,7 +23,9 @@ from pglmm._options import (
 from pglmm._progress import progress_bar
 from pglmm._results.fit import Fit
 from pglmm._results.posterior_file import PosteriorFile
+from pglmm._results.undetermined import refuse_exact_fit
 from pglmm._selection.criteria import QReference
+from pglmm._selection.penalties import Penalties
 from pglmm._selection.search import Plan, Search, make_plan
 from pglmm._selection.start import Starter
 from pglmm._threads import numerical_work
@@ -143,6 +146,8 @@ def select(
             path = search.two_stages(extend=control.lambda0_seq is None)
         else:
             path = search.full_grid()
+        refuse_exact_fit(design, path.steps[0].model.theta)
+        path.notes += _restored_note(design, penalties, search.penalties)
         best, unit = path.best, design.y_scale
         words = (
             f"{describe(shape)}{', with hierarchy' * hierarchy}; {criterion} chose lambda0 = "
@@ -153,6 +158,16 @@ def select(
             penalty=words, is_shrunk=True, doubts=doubts,
             draws=mcecm.draw(best.model.theta, method.optim.nmc_report) if mcecm else None,
         )  # fmt: skip
+
+
+def _restored_note(design: Design, before: Penalties, after: Penalties) -> list[str]:
+    names = [
+        own.effects.names[j]
+        for own, old, new in zip(design.random, before.rows, after.rows, strict=True)
+        for j in np.flatnonzero(old != new)
+    ]
+    note = f"Slopes put back without a penalty, since BIC clearly wants them: {listing(names)}."
+    return [note] * bool(names)
 
 
 def _criterion(control: SelectControl, method: Method, hierarchy: bool, has_file: bool) -> str:

@@ -168,7 +168,7 @@ def _solve(
     engine = method.mcecm(problem, rng, _POINTS)
     report(0, 4)
     stopping = TIGHT if problem.likelihood.is_normal else ON_A_PATH
-    laplace = LaplaceEngine(problem, stopping).fit(penalty, start, free)
+    laplace = LaplaceEngine(problem, stopping).approach(penalty, start, free)
     if not np.isfinite(laplace.log_lik):
         return laplace, None
     report(1, 4)

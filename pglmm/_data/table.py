@@ -81,13 +81,10 @@ def as_frame(columns: Columns, index: pd.Index) -> pd.DataFrame:
     """A DataFrame copy, sparse if the columns are."""
     if not sparse.issparse(columns.values):
         return pd.DataFrame(columns.values.copy(), index=index, columns=columns.names)
-    each = (columns.values[:, [j]] for j in range(len(columns.names)))
-    arrays = dict(enumerate(map(pd.arrays.SparseArray.from_spmatrix, each)))
-    filled = {
-        j: pd.arrays.SparseArray(a.sp_values, sparse_index=a.sp_index, fill_value=0.0)
-        for j, a in arrays.items()
-    }
-    return pd.DataFrame(filled, index=index).set_axis(columns.names, axis=1)
+    # One column at a time, since pandas' own conversion can make the gaps NaN.
+    each = (columns.values[:, [j]].toarray().ravel() for j in range(len(columns.names)))
+    arrays = {j: pd.arrays.SparseArray(values, fill_value=0.0) for j, values in enumerate(each)}
+    return pd.DataFrame(arrays, index=index).set_axis(columns.names, axis=1)
 
 
 def _is_polars(value: Any, kind: str) -> bool:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pglmm._laplace.boundary import revived, snapped
-from pglmm._laplace.objective import LaplacePoint
+from pglmm._laplace.objective import BREAKDOWN, LaplacePoint
 from pglmm._model.engine import Model
 from pglmm._model.penalties import Penalty
 from pglmm._model.problem import Problem
@@ -87,3 +87,32 @@ class LaplaceEngine:
         if np.isfinite(point.value):
             self.last = point
         return Model(point.theta, -point.value, solution.converged, solution.iterations)
+
+    def approach(
+        self,
+        penalty: Penalty,
+        start: Array,
+        free: Array,
+        give_up: Callable[[LaplacePoint], bool] | None = None,
+    ) -> Model:
+        """`fit`, as a start for another method: it halts before the approximation breaks down.
+
+        With tiny groups the descent can run off to huge variances, from which EM does not return.
+        """
+        sound = self.point(restarted(self.problem, start))
+        if not np.isfinite(sound.value):
+            return self.fit(penalty, start, free, give_up)
+        self.last, bound = sound, max(BREAKDOWN, sound.roughness)
+
+        def halt(point: LaplacePoint) -> bool:
+            nonlocal sound
+            if point.roughness > bound:
+                return True
+            sound = point
+            return give_up is not None and give_up(point)
+
+        model = self.fit(penalty, start, free, halt)
+        if self.last.roughness <= bound:
+            return model
+        self.last = sound
+        return Model(sound.theta, -sound.value, False, model.iterations)

@@ -10,6 +10,9 @@ from pglmm._solvers.marginal import MarginalPoint
 from pglmm._solvers.modes import find_mode
 from pglmm._types import Array
 
+# Beyond this roughness the approximation rewards variances that are several times too large.
+BREAKDOWN = 8.0
+
 
 class LaplacePoint(MarginalPoint):
     """-log f(y | u) + u'u / 2 + log |H| / 2 at the mode u.
@@ -48,6 +51,16 @@ class LaplacePoint(MarginalPoint):
         direct = mode.weight_slopes * leverages / 2
         shift = mode.precision.solve(loadings.transposed_dot(direct))
         return spread, leverages, shift, direct - mode.weights * loadings.dot(shift)
+
+    @property
+    def roughness(self) -> float:
+        """The mean posterior variance of the linear predictor, which the expansion takes as small.
+
+        It is zero where the approximation is exact. See `BREAKDOWN`.
+        """
+        if self.problem.likelihood.is_normal:
+            return 0.0
+        return float(np.average(self._sensitivities[1], weights=self.problem.weights))
 
     def _gradient(self) -> Array:
         problem, mode = self.problem, self.mode

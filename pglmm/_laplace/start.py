@@ -59,7 +59,7 @@ def recommended_variance(problem: Problem, term: RandomTerm) -> float:
     penalty, free = Penalty.none(simple.size), np.ones(simple.size, dtype=bool)
     theta = fit_glm(simple, penalty, free).theta
     theta[1] = 0.7
-    variance = LaplaceEngine(simple, LAX).fit(penalty, theta, free).theta[1] ** 2
+    variance = LaplaceEngine(simple, LAX).approach(penalty, theta, free).theta[1] ** 2
     # Groups with no events can drive that variance far beyond any useful start.
     return float(np.clip(2 * variance, _LEAST_STARTING_VARIANCE, 25.0))
 

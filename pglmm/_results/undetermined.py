@@ -17,16 +17,17 @@ _NO_RESIDUAL = -30.0  # the log of a residual variance, as a share of the respon
 
 def data_warnings(design: Design, point: LaplacePoint, estimated: Array) -> list[str]:
     """What the data leave undetermined in this model."""
-    _refuse_exact_fit(design, point)
+    refuse_exact_fit(design, point.theta)
     return _separation(design, point) + _confounding(design, point.theta, estimated)
 
 
-def _refuse_exact_fit(design: Design, point: LaplacePoint) -> None:
-    theta, fixed = point.theta, design.fixed
-    if not design.problem.likelihood.is_normal or theta[-1] > _NO_RESIDUAL:
+def refuse_exact_fit(design: Design, theta: Array) -> None:
+    """Refuse a Gaussian model whose likelihood grows without bound."""
+    problem, fixed = design.problem, design.fixed
+    if not problem.likelihood.is_normal or theta[-1] > _NO_RESIDUAL:
         return
     # With as many effects as rows, the likelihood can be highest at zero and stay finite there.
-    wider, narrower = (point.at(np.append(theta[:-1], log)).value for log in (-15.0, -20.0))
+    wider, narrower = (LaplacePoint(problem, np.append(theta[:-1], s)).value for s in (-15, -20))
     if wider - narrower < 1:
         return
     used = np.flatnonzero((np.abs(theta[: len(fixed.names)]) > 1e-6) & ~fixed.is_intercept)

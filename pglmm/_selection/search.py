@@ -10,6 +10,7 @@ from pglmm._model.engine import Engine, Model
 from pglmm._options import SelectControl
 from pglmm._selection.criteria import QReference, Size
 from pglmm._selection.lambdas import default_lambda_min, largest_lambdas
+from pglmm._selection.omitted import strongest_omitted
 from pglmm._selection.path import Path, Step
 from pglmm._selection.penalties import Penalties
 from pglmm._selection.start import Starter, screened
@@ -29,6 +30,7 @@ class Plan:
     screening_lambda: float
     start: Array
     was_screened: bool
+    may_restore: bool  # whether a dropped slope can come back
     notes: list[str]
 
 
@@ -72,7 +74,8 @@ def make_plan(starter: Starter, control: SelectControl, unit: float) -> Plan:
             f"{lambda0[0] * unit:.3g}."
         )
     start = screened(penalties, model.theta) if screen else model.theta
-    return Plan(lambda0, lambda1, screening, start, screen, notes)
+    may_restore = control.lambda1_seq is None and starter.only_with_fixed_effect is None
+    return Plan(lambda0, lambda1, screening, start, screen, may_restore, notes)
 
 
 class Search:
@@ -101,7 +104,7 @@ class Search:
         self.total = len(self.lambda1) + len(lambda0)
         first = self._sweep(1, None, [(lambda0[0], each) for each in self.lambda1])
         best = path.steps[path.lowest(self.problem, supported_slopes(path, self.penalties, first))]
-        second = self._sweep(2, best, [(each, best.lambda1) for each in lambda0])
+        second = self._sweep(2, self._restored(best), [(each, best.lambda1) for each in lambda0])
         path.chosen = self._choose_fixed(second)
         # The top of a default sequence comes from a GLM, and may leave an effect in a mixed model.
         for _ in range(_MAX_EXTENSIONS * extend):
@@ -131,7 +134,28 @@ class Search:
         firsts = supported_slopes(path, self.penalties, [row.start for row in rows])
         bests = [self._choose_fixed(row) for row in rows if row.start in firsts]
         path.chosen = path.lowest(self.problem, bests)
+        first = path.steps[path.chosen - path.chosen % len(lambda0)]
+        if (fuller := self._restored(first)) is not first:
+            again = self._sweep(2, fuller, [(each, first.lambda1) for each in lambda0])
+            path.chosen = self._choose_fixed(again)
         return path
+
+    def _restored(self, step: Step) -> Step:
+        """The step with the dropped slopes that BIC clearly wants, which stay unpenalised.
+
+        Each must lower BIC by 2 log q, the price of having looked at q slopes.
+        """
+        problem, candidates = self.problem, max(self.penalties.n_slopes, 2)
+        while self.plan.may_restore and np.isfinite(step.model.log_lik):
+            omitted = strongest_omitted(self.penalties, step.model.theta)
+            if omitted is None or not omitted.evidence > np.log(problem.sample_size * candidates):
+                break
+            trial = self._fit(omitted.penalties, 2, step.lambda0, step.lambda1, omitted.start)
+            gain = step.criterion(problem, "BIC") - trial.criterion(problem, "BIC")
+            if not gain > 2 * np.log(candidates):
+                break
+            self.penalties, step = omitted.penalties, trial
+        return step
 
     def _choose_fixed(self, among: range) -> int:
         return self.path.lowest(self.problem, supported_fixed(self.path, self.penalties, among))
@@ -154,6 +178,11 @@ class Search:
             if (old.derivative(norms) == new.derivative(norms))[norms > 0].all():
                 # Every non-zero is where both penalties are flat, so the solution stands.
                 return Step(stage, lambda0, lambda1, before.model, before.size, before.q_deviance)
+        return self._fit(penalties, stage, lambda0, lambda1, theta)
+
+    def _fit(
+        self, penalties: Penalties, stage: int, lambda0: float, lambda1: float, theta: Array
+    ) -> Step:
         model = fit_at(self.engine.fit, penalties, lambda0, lambda1, theta)
         estimated = ~penalties.at(1.0, 1.0).penalised
         size = Size.of(self.problem, model.theta, estimated)

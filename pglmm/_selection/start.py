@@ -77,7 +77,7 @@ class Starter:
 
         engine = LaplaceEngine(problem, LAX)
         theta, free = self.values(penalty, everything)
-        model = engine.fit(penalty, theta, free, lambda point: guard and near_separation(point, 10))
+        model = engine.approach(penalty, theta, free, lambda at: guard and near_separation(at, 10))
         return None if guard and engine.last and near_separation(engine.last, 1.5) else model
 
 
