@@ -10,7 +10,6 @@ from pglmm._errors import InputError
 
 T = TypeVar("T")
 
-_TRIES_ALONE = 2
 _HOPELESS = 3  # tasks lost before any has ended
 
 
@@ -30,17 +29,20 @@ def results(
     A death takes innocent tasks with it, so all that is unfinished runs again. Where that gets no
     further, the first task runs alone, which shows whether it is the cause.
     """
-    pending, lost = dict.fromkeys(range(count)), 0
-    stalls = 0
+    pending, lost, strikes = dict.fromkeys(range(count)), 0, 0
+    tries = 1 if _on_dask() else 2  # Dask's scheduler has already tried several times
+    stalled = again = False
     while pending:
         before, first = len(pending), next(iter(pending))
-        for i, value in _one_round(task, [first] if stalls else list(pending), n_jobs):
+        tasks = [first] if stalled else list(pending)
+        for i, value in _one_round(task, tasks, n_jobs, again):
             del pending[i]
             yield i, value
-        stalls = stalls + 1 if len(pending) == before else 0
-        if stalls > _TRIES_ALONE:
+        stalled, again = len(pending) == before, True
+        strikes = strikes + 1 if stalled and len(tasks) == 1 else 0
+        if strikes == tries:
             del pending[first]
-            stalls, lost = 0, lost + 1
+            stalled, strikes, lost = False, 0, lost + 1
             if lost == count - len(pending) == _HOPELESS:
                 raise RuntimeError(
                     "The workers die before any fit ends. They may be short of memory: try fewer, "
@@ -49,20 +51,26 @@ def results(
             yield first, None
 
 
+def _on_dask() -> bool:
+    from joblib.parallel import get_active_backend
+
+    dask = sys.modules.get("joblib._dask")
+    return dask is not None and isinstance(get_active_backend()[0], dask.DaskDistributedBackend)
+
+
 def _numbered(task: Callable[[int], T], i: int) -> tuple[int, T]:
     return i, task(i)
 
 
 def _one_round(
-    task: Callable[[int], T], tasks: list[int], n_jobs: int | None
+    task: Callable[[int], T], tasks: list[int], n_jobs: int | None, again: bool
 ) -> Iterator[tuple[int, T]]:
     """The results of those tasks that end before their worker does."""
     from joblib.parallel import Parallel, delayed, get_active_backend
 
     backend, settings = get_active_backend()[0], dict[str, Any]()
-    dask = sys.modules.get("joblib._dask")
-    if dask is not None and isinstance(backend, dask.DaskDistributedBackend):
-        settings["backend"] = _reporting_losses(backend)
+    if _on_dask():
+        settings["backend"] = _reporting_losses(backend, again)
     if backend.supports_return_generator:
         settings["return_as"] = "generator_unordered"
     parallel = Parallel(n_jobs, batch_size=1, **settings)
@@ -75,7 +83,7 @@ def _one_round(
             raise
 
 
-def _reporting_losses(backend: Any) -> Any:
+def _reporting_losses(backend: Any, again: bool) -> Any:
     """This Dask backend, but giving None for a task that the scheduler has given up.
 
     joblib's own waits for such a task for ever.
@@ -98,6 +106,8 @@ def _reporting_losses(backend: Any) -> Any:
 
     return Reporting(
         client=backend.client,
-        wait_for_workers_timeout=backend.wait_for_workers_timeout,
+        # After a death, joblib's deadline for a first worker would pass while they restart, and
+        # lose all that is done. With zero the tasks wait, as any does on Dask.
+        wait_for_workers_timeout=0 if again else backend.wait_for_workers_timeout,
         **backend.submit_kwargs,
     )

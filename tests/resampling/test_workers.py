@@ -69,14 +69,17 @@ def fatal_at(fatal):
 @pytest.fixture(scope="module")
 def cluster():
     settings = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    # Give a task up at its first death, and never give up a worker that is slow to restart.
+    limits = {"scheduler.allowed-failures": 0, "deploy.lost-worker-timeout": "1h"}
     with (
-        dask.config.set({"distributed.scheduler.allowed-failures": 0}),
+        dask.config.set({f"distributed.{name}": value for name, value in limits.items()}),
         LocalCluster(
             n_workers=2, threads_per_worker=2, scheduler_kwargs={"dashboard": False}, **settings
         ) as own,
         Client(own) as client,
     ):
         yield client
+        client.wait_for_workers(2, timeout=120)  # so as not to close one as it restarts
 
 
 @pytest.fixture(scope="module")
@@ -113,20 +116,20 @@ def test_processes_give_the_same_result_though_one_is_killed(serial, tmp_path):
 
 
 def test_a_dask_cluster_gives_the_same_result_though_a_worker_is_killed(cluster, serial, tmp_path):
-    with joblib.parallel_config(backend="dask", wait_for_workers_timeout=120):
+    with joblib.parallel_config(backend="dask"):
         assert_same(validate(dying_once(pglmm.glmm, tmp_path / "died")), serial[0])
         assert_same(stability(), serial[1])
     assert (tmp_path / "died").exists()
 
 
-def test_a_task_that_kills_every_dask_worker_loses_no_other(cluster, monkeypatch):
-    monkeypatch.setattr(workers, "_TRIES_ALONE", 1)
-    with joblib.parallel_config(backend="dask", wait_for_workers_timeout=120):
+def test_a_task_that_kills_every_dask_worker_loses_no_other(cluster):
+    cluster.wait_for_workers(2, timeout=120)
+    with joblib.parallel_config(backend="dask", wait_for_workers_timeout=0.01):
         assert dict(workers.results(fatal_at(1), 3, None)) == {0: 0, 1: None, 2: 4}
 
 
 def test_only_a_task_that_dies_alone_is_given_up(monkeypatch):
-    def one_round(task, tasks, n_jobs):
+    def one_round(task, tasks, *_):
         return [] if 2 in tasks else [(i, task(i)) for i in tasks]
 
     monkeypatch.setattr(workers, "_one_round", one_round)
