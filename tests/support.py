@@ -2,6 +2,8 @@
 
 import json
 import re
+import tracemalloc
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -98,6 +100,17 @@ def reference(name: str) -> Reference:
         entry["loglik"],
         entry.get("dispersion", 1.0),
     )
+
+
+@contextmanager
+def memory_cap(megabytes: int = 200):
+    """Fail if Python and NumPy ever hold more than this inside the block."""
+    tracemalloc.start()
+    try:
+        yield
+        assert tracemalloc.get_traced_memory()[1] < megabytes * 2**20
+    finally:
+        tracemalloc.stop()
 
 
 # Small problems, below the formula layer

@@ -35,6 +35,8 @@ def _level_order(level: Any) -> tuple[int, Any, str]:
 
 def as_factor(series: pd.Series, name: str) -> Factor:
     """The levels that occur: a categorical's in its own order, others sorted as R sorts them."""
+    if isinstance(series.dtype, pd.ArrowDtype) and series.dtype.type is pd.CategoricalDtype.type:
+        series = series.array.__arrow_array__().to_pandas()  # a dictionary, as a categorical
     if isinstance(series.dtype, pd.CategoricalDtype):
         used = series.cat.remove_unused_categories()
         return Factor(used.cat.codes.to_numpy().astype(np.intp), used.cat.categories)

@@ -208,13 +208,24 @@ def _check_estimate(estimate: Estimate, design: Design) -> None:
         isinstance(path.chosen, int) and 0 <= path.chosen < len(path.steps),
         "the chosen model is not on the path",
     )
-    numbers: list[Any] = [estimate.log_lik, estimate.size.total, estimate.converged]
+    sizes = [estimate.size, *(step.size for step in path.steps)]
+    counts = [count for size in sizes for count in (size.fixed, size.random)]
+    _require(all(0 <= count <= problem.size for count in counts), "a size is impossible")
+    flags = [estimate.converged, estimate.is_shrunk, *(s.model.converged for s in path.steps)]
+    _require(all(isinstance(flag, bool) for flag in flags), "a flag is missing")
+    _require(
+        path.screened is None
+        or [np.array(rows, bool).shape for rows in path.screened] == [s[1:] for s in shapes],
+        "the screened slopes do not match the model",
+    )
+    numbers: list[Any] = [estimate.log_lik]
     for step in path.steps:
-        numbers += [step.stage, step.lambda0, step.lambda1, step.model.log_lik, step.size.total]
+        numbers += [step.stage, step.lambda0, step.lambda1, step.model.log_lik]
         if path.criterion is not None:
             numbers.append(step.criterion(problem, path.criterion))
     _require(all(isinstance(x, int | float) for x in numbers), "a number is missing")
     _texts([estimate.engine, estimate.method, *path.notes])
+    _require(isinstance(estimate.penalty, str | None), "the penalty is not named")
     if draws is not None:
         groups, width, count = draws.effects.shape
         _require(
