@@ -188,11 +188,10 @@ def test_rows_of_a_level_that_the_fit_never_saw_are_counted_and_not_scored(data,
 
 
 def test_a_fold_that_cannot_be_fitted_is_reported_beside_the_others(data):
-    data.loc[data["g"] > 0, "count"] = 0
-    options = QUICK | {"family": "poisson", "folds": 6}
+    data["arm"] = np.where(data.index.isin([0, 6]), "new", "old")  # both rows are in group 0
     with pytest.warns(pglmm.ConvergenceWarning, match="1 of 6 folds failed"):
-        table = cross_validate(pglmm.glmm, "count ~ 1 + (1 | g)", data, **options)
-    assert "is constant" in table["error"][0]
+        table = cross_validate(pglmm.glmm, "y ~ I(arm == 'new') + (1 | g)", data, folds=6, **QUICK)
+    assert "never holds the text" in table["error"][0]
     assert table["deviance"].isna().tolist() == [True] + [False] * 5
     assert table.attrs["n_failed"] == 1
     assert list(table.columns[:4]) == ["groups", "n_train", "n_unscored", "n_test"]
