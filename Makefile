@@ -6,7 +6,7 @@ unexport PYTHONDONTWRITEBYTECODE
 INSTALL := -m pip install --quiet --disable-pip-version-check --no-compile
 PYTEST := -m pytest --numprocesses 2 --dist loadfile
 
-.PHONY: demo test lint docs test-wheel test-arviz1 clean
+.PHONY: demo test lint docs test-wheel test-arviz1 test-oldest clean
 
 demo: .venv/examples.installed
 	$(BIN)/python examples/demo.py
@@ -48,8 +48,16 @@ test-arviz1:
 	.venv-3.12/bin/python $(INSTALL) --editable ".[examples]" "arviz>=1" pytest pytest-xdist; \
 	OMP_NUM_THREADS=1 .venv-3.12/bin/python $(PYTEST) tests/plots
 
+# The lowest version of each dependency that pyproject.toml allows. Too slow for CI.
+test-oldest:
+	$(PYTHON) -m venv --clear .venv-oldest
+	.venv-oldest/bin/python $(INSTALL) uv
+	.venv-oldest/bin/uv pip install --quiet --python .venv-oldest --resolution lowest-direct --editable ".[all]"
+	.venv-oldest/bin/uv pip install --quiet --python .venv-oldest hypothesis polars pytest pytest-xdist
+	OMP_NUM_THREADS=1 .venv-oldest/bin/python $(PYTEST)
+
 clean:
-	rm -rf .venv .venv-3.12 .mypy_cache .pytest_cache .ruff_cache .hypothesis build dist site
+	rm -rf .venv .venv-* .mypy_cache .pytest_cache .ruff_cache .hypothesis build dist site
 
 .venv/%.installed: pyproject.toml
 	$(PYTHON) -m venv .venv

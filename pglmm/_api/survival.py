@@ -50,14 +50,14 @@ def phmm(
 ) -> Fit:
     """Fit a proportional hazards mixed model whose baseline hazard is constant on intervals.
 
+    The arguments that are not listed here are those of `glmm`.
+
     Parameters
     ----------
     formula : str
         With the response ``Surv(time, event)``, for right-censored times.
     survival_options : SurvivalControl, optional
         The intervals. By default there are eight, with equal numbers of events.
-
-    The other arguments are those of `glmm`.
 
     Returns
     -------
