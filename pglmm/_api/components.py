@@ -16,8 +16,8 @@ from pglmm._laplace.components_path import (
     BlockPenalties,
     default_lambdas,
     fit_path,
-    refitted,
     scored,
+    scored_refits,
     unpenalised_parameters,
 )
 from pglmm._model.penalties import PenaltyShape
@@ -28,6 +28,11 @@ from pglmm._selection.criteria import Size
 from pglmm._selection.path import Path, Step
 from pglmm._threads import numerical_work
 from pglmm._types import Seed
+
+_FELL_BACK = (
+    "The blocks nearly separate the response, so the Laplace approximation breaks down. The "
+    "estimates are those of algorithm='mmla1', whose variances tend to be too small."
+)
 
 
 @known_keywords
@@ -92,11 +97,16 @@ def vc_fit(
         design = _design(y, X, blocks, family, intercept, scale_blocks, offset)
         problem = design.problem
         report(0, 1)
-        model = ComponentEngine(problem, algorithm, tight=True).unpenalised().model
+        engine, doubts = ComponentEngine(problem, algorithm, tight=True), []
+        state = engine.unpenalised()
+        if state.is_saturated and engine.fallback is not None:
+            state, algorithm, doubts = engine.fallback.unpenalised(), "mmla1", [_FELL_BACK]
+        model = state.model
         estimated = np.ones(problem.size, dtype=bool)
         path = Path(steps=[Step(1, 0.0, 0.0, model, Size.of(problem, model.theta, estimated))])
         method = Method.choose(design, "laplace")
-        return finish(design, method, model, estimated, path, rng, words=_words(algorithm))
+        words = _words(algorithm)
+        return finish(design, method, model, estimated, path, rng, words=words, doubts=(*doubts,))
 
 
 @known_keywords
@@ -181,14 +191,31 @@ def vc_select(
         penalties = BlockPenalties(problem, shape, multipliers)
         grid = default_lambdas(penalties, null, nlambda) if given is None else given
         models = fit_path(engine, penalties, null, grid, report)
-        path = scored(problem, grid, refitted(engine, models) if refit else models, criterion)
-        best = path.best
+        if refit:
+            path, fell_back = scored_refits(engine, grid, models, criterion)
+        else:
+            path, fell_back = scored(problem, grid, models, criterion), False
+        doubts = _record_stop(path, len(grid), given is not None) + (_FELL_BACK,) * fell_back
+        best, algorithm = path.best, "mmla1" if fell_back else algorithm
         estimated = unpenalised_parameters(problem) | (refit & (best.model.theta != 0))
         words = f"{'adaptive ' * adaptive}{describe(shape)}; {criterion} chose lambda = "
         return finish(
             design, Method.choose(design, "laplace"), best.model, estimated, path, rng,
+            doubts=doubts,
             penalty=f"{words}{best.lambda1:.4g}", is_shrunk=not refit, words=_words(algorithm),
         )  # fmt: skip
+
+
+def _record_stop(path: Path, planned: int, is_given: bool) -> tuple[str, ...]:
+    """Note an early end. It merits a warning if it cut off the user's values or the choice."""
+    last = path.steps[-1]
+    if len(path.steps) == planned:
+        return ()
+    path.notes.append(
+        f"The path stopped at lambda = {last.lambda1:.3g}, after {len(path.steps)} of {planned} "
+        "values. Below that the blocks separate the response."
+    )
+    return (path.notes[-1],) * (is_given or path.best.size == last.size)
 
 
 def _algorithm(algorithm: str, allowed: tuple[str, ...], family: Family) -> str:

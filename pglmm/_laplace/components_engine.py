@@ -9,7 +9,7 @@ from pglmm._laplace.boundary import snapped
 from pglmm._laplace.components_mm import BlockPoint, solve_by_mm
 from pglmm._laplace.components_profile import Profiles, profiles
 from pglmm._laplace.engine import ON_A_PATH, TIGHT, restarted
-from pglmm._laplace.objective import require_finite_likelihood
+from pglmm._laplace.objective import BREAKDOWN, LaplacePoint, require_finite_likelihood
 from pglmm._laplace.start import fit_glm
 from pglmm._model.covariance import Block, Covariance
 from pglmm._model.engine import Model
@@ -29,6 +29,11 @@ def _narrowed(term: RandomTerm) -> RandomTerm:
         return term
     Z = np.ascontiguousarray(np.transpose(np.linalg.qr(term.Z.T, mode="r")))
     return RandomTerm(Z, term.groups, Covariance([Block("identity", n)]))
+
+
+def _has_run_away(point: LaplacePoint) -> bool:
+    """Whether the blocks so nearly separate the response that the approximation breaks down."""
+    return bool(np.isfinite(point.value) and point.roughness > BREAKDOWN)
 
 
 def _point(problem: Problem, theta: Array, guess: Array | None) -> tuple[BlockPoint, Array]:
@@ -52,6 +57,10 @@ class State:
     @property
     def sd(self) -> Array:
         return self.model.theta[self.problem.p :][: len(self.problem.terms)]
+
+    @property
+    def is_saturated(self) -> bool:
+        return _has_run_away(self.point)
 
     def objective(self, penalty: Penalty) -> float:
         return penalty.value(self.model.theta) - self.model.log_lik
@@ -80,6 +89,13 @@ class ComponentEngine:
         self.blocks = problem.p + np.arange(len(problem.terms))
         self.no_penalty = Penalty.none(problem.size)
 
+    @cached_property
+    def fallback(self) -> "ComponentEngine | None":
+        """MMLA1, for where the Laplace approximation breaks down: its fixed point stays finite."""
+        if self.algorithm != "laplace" or self.problem.likelihood.has_dispersion:
+            return None
+        return ComponentEngine(self.problem, "mmla1", self.tight)
+
     def null(self) -> State:
         """The model without any block."""
         glm = fit_glm(self.problem, self.no_penalty, np.ones(self.problem.size, dtype=bool))
@@ -103,7 +119,7 @@ class ComponentEngine:
         is_exact = self.algorithm == "laplace"
         if is_exact:
             free, stopping = np.ones(len(index), dtype=bool), TIGHT if self.tight else ON_A_PATH
-            solution = minimise(point, penalty.on(index), free, stopping)
+            solution = minimise(point, penalty.on(index), free, stopping, _has_run_away)
         else:
             tolerance = 1e-6 if self.tight else 1e-4
             solution = solve_by_mm(point, penalty.on(index), self.algorithm, tolerance)
@@ -126,7 +142,7 @@ class ComponentEngine:
         open_to = np.ones(len(self.blocks), dtype=bool) if allowed is None else allowed.copy()
         on_blocks, iterations, failures = penalty.on(self.blocks), state.model.iterations, 0
         together = True
-        while failures < _MOST_FAILED_MOVES:
+        while failures < _MOST_FAILED_MOVES and not state.is_saturated:
             targets, gains = state.profiles.moves(state.sd, on_blocks)
             gains = np.where(open_to, gains, 0.0)
             room = max(np.count_nonzero(state.sd), 3) if together else 1

@@ -77,29 +77,60 @@ def fit_path(
     lambdas: Array,
     report: Report,
 ) -> list[Model]:
-    """Each model starts from the one before."""
+    """Each model starts from the one before. The path ends before one that saturates."""
     state, models = null, []
     for value in lambdas:
         penalty = penalties.at(value)
         if state.sd.any():
             state = engine.descend(penalty, state.model.theta, state)
         state = engine.settle(penalty, state, penalties.allowed)
+        if models and state.is_saturated:
+            break
         models.append(state.model)
         report(len(models), len(lambdas))
     return models
 
 
 def refitted(engine: ComponentEngine, models: list[Model]) -> list[Model]:
-    """Each model's blocks without the penalty. Models with the same blocks share one fit."""
+    """Each model's blocks without the penalty, until they saturate. Equal sets share one fit."""
     done: dict[bytes, Model] = {}
-    result = []
+    result: list[Model] = []
     for model in models:
         support = (model.theta[engine.blocks] != 0).tobytes()
         if support not in done:
-            done[support] = engine.descend(engine.no_penalty, model.theta).model
+            state = engine.descend(engine.no_penalty, model.theta)
+            if result and state.is_saturated:
+                break
+            done[support] = state.model
         own = done[support]
         result.append(replace(own, converged=own.converged and model.converged))
     return result
+
+
+def scored_refits(
+    engine: ComponentEngine, lambdas: Array, models: list[Model], criterion: str
+) -> tuple[Path, bool]:
+    """The path of refits, and whether the chosen one is the fallback's.
+
+    The Laplace likelihood flatters a set that is close to saturating. So if the largest set
+    saturates, all are compared at the fallback's estimates, and only the chosen one is maximised.
+    """
+    problem, fallback = engine.problem, engine.fallback
+    if fallback is None or not engine.descend(engine.no_penalty, models[-1].theta).is_saturated:
+        return scored(problem, lambdas, refitted(engine, models), criterion), False
+    path = scored(problem, lambdas, refitted(fallback, models), criterion)
+    chosen = path.best.model.theta
+    state = engine.descend(engine.no_penalty, chosen)
+    if not state.is_saturated:
+        path.steps = [
+            replace(step, model=state.model) if step.model.theta is chosen else step
+            for step in path.steps
+        ]
+        path.notes.append(
+            "The Laplace approximation breaks down for the largest sets of blocks, so the sets "
+            "were compared at MMLA1's estimates. Only the chosen one was then maximised."
+        )
+    return path, state.is_saturated
 
 
 def unpenalised_parameters(problem: Problem) -> Array:
@@ -113,7 +144,7 @@ def scored(problem: Problem, lambdas: Array, models: list[Model], criterion: str
     """The models as a path, with the criterion's choice."""
     fixed = problem.size - len(problem.terms)
     path = Path(criterion)
-    for value, model in zip(lambdas, models, strict=True):
+    for value, model in zip(lambdas, models, strict=False):
         size = Size(fixed, int(np.count_nonzero(model.theta[~unpenalised_parameters(problem)])))
         path.steps.append(Step(1, 0.0, float(value), model, size))
     path.chosen = path.lowest(problem, range(len(models)))

@@ -98,7 +98,9 @@ def test_an_interval_with_no_event_has_no_hazard():
 def test_survival_curves_integrate_the_hazard(fit):
     row, hazard = simulate().iloc[[5]], fit.baseline_hazard()
     spent = np.clip(0.9 - hazard.index.left, 0, hazard.index.length)
-    cumulative = hazard.to_numpy() @ spent * np.exp(row[["x1", "x2"]].iloc[0] @ fit.fixef())
+    cumulative = (
+        hazard.to_numpy() @ np.asarray(spent) * np.exp(row[["x1", "x2"]].iloc[0] @ fit.fixef())
+    )
     own, sd = fit.ranef().loc[5, "Intercept"], np.sqrt(fit.variances().iloc[0])
     averaged = integrate.quad(
         lambda b: np.exp(-cumulative * np.exp(b)) * stats.norm.pdf(b, 0, sd), -8, 8

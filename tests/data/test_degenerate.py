@@ -90,7 +90,7 @@ def test_groups_of_all_zeros_or_all_ones_are_no_fault(name):
         ("y ~ x1 + (arm | g)", "'Intercept', 'arm' by 'g' are not identified"),
     ],
 )
-@pytest.mark.filterwarnings("ignore::pglmm.ConvergenceWarning", "ignore:Separation")
+@pytest.mark.filterwarnings("ignore::pglmm.ConvergenceWarning", "ignore:Separation|The Laplace")
 def test_a_variance_that_the_layout_cannot_determine_is_flagged(formula, words):
     data = table().eval("site = 10 - g").eval("arm = g % 2")
     with pytest.warns(pglmm.DataWarning, match=words):

@@ -133,7 +133,7 @@ def crossed(levels):
         ("y ~ X + (1 | g)", wide(300, 50), {}, "glmm_pen or glmm_lasso"),
         ("y ~ factor(g):factor(h) + (1 | g)", crossed(2000), {}, "Use fewer levels"),
         ("y ~ (1 | g) + (1 | h)", crossed(30_000), {}, "crossed factors"),
-        ("y ~ (x | g)", wide(1, 100_000), {}, "Use engine='laplace'"),
+        ("y ~ (x | g)", wide(1, 300_000), {}, "Use engine='laplace'"),
     ],
     ids=["length", "depth", "terms", "slopes", "columns", "interaction", "crossed", "draws"],
 )

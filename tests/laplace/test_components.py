@@ -226,3 +226,26 @@ def test_the_path_does_not_depend_on_the_units_of_the_response(penalty):
 def test_noise_selects_nothing(options):
     fit = pglmm.vc_select(*simulate("binomial", sds=()), nlambda=5, **options)
     assert fit.selected().random == []
+
+
+@pytest.fixture(scope="module")
+def separable():
+    """Three blocks that decide the response, and two idle ones."""
+    rng = np.random.default_rng(0)
+    blocks = {name: rng.normal(size=(200, 20)) for name in "abcde"}
+    return sum(blocks[name] @ rng.normal(size=20) for name in "abc") > 0, None, blocks
+
+
+def test_where_laplace_breaks_down_the_fit_is_mmla1s_and_says_so(separable):
+    with pytest.warns(pglmm.ConvergenceWarning, match="breaks down"):
+        fit = pglmm.vc_fit(*separable)
+    assert fit.variances().equals(pglmm.vc_fit(*separable, algorithm="mmla1").variances())
+    assert "fitted by MMLA1" in str(fit.summary())
+
+
+@pytest.mark.parametrize("options", [{}, {"penalty": "MCP", "refit": False}])
+def test_a_selection_never_reports_variances_that_have_run_away(separable, options):
+    with pytest.warns(pglmm.ConvergenceWarning, match="separate the response"):
+        fit = pglmm.vc_select(*separable, **options)
+    assert fit.path().variances.to_numpy().max() < 10
+    assert set(fit.selected().random) <= set("abc")
