@@ -36,7 +36,7 @@ def test_a_sheet_is_read_wherever_its_table_stands(tmp_path):
         [None, " 1.5", 7, False, day, "NA"],
     ]
     table = read_table(workbook(tmp_path / "no extension", data=rows, hidden=ROWS))
-    assert table.iloc[:, :4].to_dict("list") == {
+    assert {name: table[name].tolist() for name in table.columns[:4]} == {
         "dose": [0.125, 1.5], "id": ["007", "7"], "cured": [True, False], "day": [day, day],
     }  # fmt: skip
     np.testing.assert_equal(table["2020"].tolist(), [1, np.nan])

@@ -139,7 +139,8 @@ def test_a_refusal_names_the_place_and_the_option_that_settles_it(
     ],
 )
 def test_cells_have_their_exact_values(read, content, x):
-    np.testing.assert_equal(read(content)["x"].tolist(), x)
+    cells = [np.nan if cell is None else cell for cell in read(content)["x"].tolist()]
+    np.testing.assert_equal(cells, x)
 
 
 @pytest.mark.parametrize(
