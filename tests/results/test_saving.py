@@ -225,8 +225,10 @@ def test_labels_that_need_a_pickle_are_refused_by_name(data, tmp_path):
 
 
 def test_a_long_sparse_path_takes_little_room(data, tmp_path):
-    X = sparse.random_array((N, 3000), density=0.05, random_state=np.random.default_rng(0))
-    given = {"y": data.y, "X": X[:, X.count_nonzero(axis=0) > 1], "group": data.group}
+    X = sparse.random_array(
+        (N, 3000), density=0.05, format="csc", random_state=np.random.default_rng(0)
+    )
+    given = {"y": data.y, "X": X[:, (X != 0).sum(axis=0) > 1], "group": data.group}
     options = {"engine": "laplace", "tuning_options": pglmm.LambdaControl(5.0)}
     fit = pglmm.glmm("y ~ X + (1 | group)", given, "gaussian", **options)
     path = replace(fit._estimate.path, steps=fit._estimate.path.steps * 100)
