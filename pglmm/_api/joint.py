@@ -166,7 +166,7 @@ def _restored_note(design: Design, before: Penalties, after: Penalties) -> list[
         for own, old, new in zip(design.random, before.rows, after.rows, strict=True)
         for j in np.flatnonzero(old != new)
     ]
-    note = f"Slopes put back without a penalty, since BIC clearly wants them: {listing(names)}."
+    note = f"Slopes put back without a penalty, as the likelihood supports them: {listing(names)}."
     return [note] * bool(names)
 
 

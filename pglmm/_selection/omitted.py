@@ -24,8 +24,11 @@ class Omitted:
     penalties: Penalties  # with none on the slope
 
 
-def strongest_omitted(penalties: Penalties, theta: Array) -> Omitted | None:
-    """Among the zero rows that have a variance of their own: not those of a factor model."""
+def strongest_omitted(penalties: Penalties, theta: Array, partnered: bool) -> Omitted | None:
+    """Among the zero rows that have a variance of their own: not those of a factor model.
+
+    With `partnered`, only among those whose covariate has a fixed effect at theta.
+    """
     problem, best = penalties.problem, None
     mode = LaplacePoint(problem, theta).mode
     for i, (term, gamma) in enumerate(zip(problem.terms, problem.gammas(theta), strict=True)):
@@ -33,6 +36,8 @@ def strongest_omitted(penalties: Penalties, theta: Array) -> Omitted | None:
         for block, (rows, own) in zip(term.covariance.blocks, term.covariance.spans, strict=True):
             if block.kind in ("independent", "unstructured"):
                 column[rows] = np.arange(own.start, own.stop)
+        if partnered:
+            column[np.append(theta[: problem.p], 0)[penalties.partners[i]] == 0] = -1
         dropped = np.flatnonzero((column >= 0) & (penalties.rows[i] > 0) & ~gamma.any(axis=1))
         if len(dropped) == 0:
             continue

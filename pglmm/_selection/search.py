@@ -1,7 +1,7 @@
 """The searches over two penalties. They know an engine only by its `fit`."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -121,6 +121,7 @@ class Search:
             third = self._sweep(3, best, [(best.lambda0, each) for each in larger])
             among = supported_slopes(path, self.penalties, [path.chosen, *third])
             path.chosen = path.lowest(self.problem, among)
+        self._restore_partners()
         return path
 
     def full_grid(self) -> Path:
@@ -138,6 +139,7 @@ class Search:
         if (fuller := self._restored(first)) is not first:
             again = self._sweep(2, fuller, [(each, first.lambda1) for each in lambda0])
             path.chosen = self._choose_fixed(again)
+        self._restore_partners()
         return path
 
     def _restored(self, step: Step) -> Step:
@@ -145,17 +147,40 @@ class Search:
 
         Each must lower BIC by 2 log q, the price of having looked at q slopes.
         """
-        problem, candidates = self.problem, max(self.penalties.n_slopes, 2)
-        while self.plan.may_restore and np.isfinite(step.model.log_lik):
-            omitted = strongest_omitted(self.penalties, step.model.theta)
-            if omitted is None or not omitted.evidence > np.log(problem.sample_size * candidates):
-                break
-            trial = self._fit(omitted.penalties, 2, step.lambda0, step.lambda1, omitted.start)
-            gain = step.criterion(problem, "BIC") - trial.criterion(problem, "BIC")
-            if not gain > 2 * np.log(candidates):
-                break
-            self.penalties, step = omitted.penalties, trial
+        candidates = max(self.penalties.n_slopes, 2)
+        least = np.log(self.problem.sample_size * candidates)
+        while fuller := self._with_another_slope(step, "BIC", 2 * np.log(candidates), least, False):
+            step = fuller
         return step
+
+    def _restore_partners(self) -> None:
+        """Offer each chosen fixed effect its slope again, at the criterion's own price.
+
+        Under the hierarchy a false slope costs a fixed effect too, so the criterion takes a
+        lambda1 that drops all of them, and the weaker true slopes with them.
+        """
+        path = self.path
+        if not self.penalties.hierarchy or path.criterion == "BICq":
+            return
+        while fuller := self._with_another_slope(path.best, str(path.criterion), 0.0, 1.0, True):
+            path.chosen = len(path.steps)
+            path.steps.append(replace(fuller, stage=3))
+
+    def _with_another_slope(
+        self, step: Step, criterion: str, margin: float, least_evidence: float, partnered: bool
+    ) -> Step | None:
+        """The step with the strongest dropped slope, if that lowers the criterion by `margin`."""
+        if not self.plan.may_restore or not np.isfinite(step.model.log_lik):
+            return None
+        omitted = strongest_omitted(self.penalties, step.model.theta, partnered)
+        if omitted is None or not omitted.evidence > least_evidence:
+            return None
+        trial = self._fit(omitted.penalties, step.stage, step.lambda0, step.lambda1, omitted.start)
+        before, after = (each.criterion(self.problem, criterion) for each in (step, trial))
+        if not before - after > margin:
+            return None
+        self.penalties = omitted.penalties
+        return trial
 
     def _choose_fixed(self, among: range) -> int:
         return self.path.lowest(self.problem, supported_fixed(self.path, self.penalties, among))

@@ -145,6 +145,17 @@ def test_crossed_selection_gives_each_slope_to_its_own_factor(crossed, covar, tm
     assert all(figure.axes for figure in (fit.plot(), fit.plot_path(), fit.plot_ranef("b")))
 
 
+@pytest.mark.parametrize("search", ["abbrev", "full_grid"])
+def test_under_hierarchy_no_chosen_effect_lacks_a_slope_that_bich_wants(search):
+    data, options = paper(2, p=20), {"engine": "laplace", "covar": "independent"}
+    control = pglmm.SelectControl(search=search, nlambda=5)
+    fit = pglmm.glmm_pen(FULL, data, hierarchy=True, tuning_options=control, **options)
+    assert fit.selected() == (TRUTH, TRUTH) and "put back" in str(fit.summary())
+    direct = pglmm.glmm("y ~ x1 + x2 + (x1 + x2 | group)", data, **options)
+    assert fit.log_lik() == pytest.approx(direct.log_lik(), abs=0.05)
+    assert fit.results_all.query("chosen").stage.tolist() == [3] and fit.plot_path().axes
+
+
 def test_bicq_and_mcecm_are_refused_for_crossed_factors(crossed):
     formula, options = "y ~ x1 + (1 | a) + (1 | b)", pglmm.SelectControl(bic_option="BICq")
     with pytest.raises(pglmm.InputError, match="BICh"):
