@@ -1,13 +1,16 @@
 """Checks of single arguments, each returning the value in its canonical form."""
 
+import functools
+import inspect
 import numbers
-from collections.abc import Iterable
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterable
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
 from pglmm._errors import InputError, listing, suggestion
 
+P = ParamSpec("P")
 T = TypeVar("T")
 
 
@@ -87,3 +90,21 @@ def generator(seed: Any) -> np.random.Generator:
             f"seed must be a non-negative int, a numpy.random.Generator or None, not {seed!r}."
         )
     return np.random.default_rng(int(seed))
+
+
+def known_keywords(function: Callable[P, T]) -> Callable[P, T]:
+    """Refuse a misspelt keyword with the nearest valid one."""
+    known = set(inspect.signature(function).parameters) - {"self"}
+    owner = function.__qualname__.removesuffix(".__init__")
+
+    @functools.wraps(function)
+    def checked(*args: P.args, **kwargs: P.kwargs) -> T:
+        for name in kwargs.keys() - known:
+            raise _UnknownKeyword(f"{owner} has no argument {name!r}." + suggestion(name, known))
+        return function(*args, **kwargs)
+
+    return checked
+
+
+class _UnknownKeyword(InputError, TypeError):
+    """Also a TypeError, which is what Python raises for this."""

@@ -1,40 +1,19 @@
 """The option classes: frozen dataclasses that check their values when made."""
 
-import functools
-import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, TypeVar
 
 from pglmm import _checks as check
-from pglmm._errors import InputError, suggestion
+from pglmm._errors import InputError
 
-P = ParamSpec("P")
 R = TypeVar("R")
 
 CRITERIA = ("BICq", "BICh", "BIC", "BICNgrp")
 
 
-def known_keywords(function: Callable[P, R]) -> Callable[P, R]:
-    """Refuse a misspelt keyword with the nearest valid one."""
-    known = set(inspect.signature(function).parameters) - {"self"}
-    owner = function.__qualname__.removesuffix(".__init__")
-
-    @functools.wraps(function)
-    def checked(*args: P.args, **kwargs: P.kwargs) -> R:
-        for name in kwargs.keys() - known:
-            raise _UnknownKeyword(f"{owner} has no argument {name!r}." + suggestion(name, known))
-        return function(*args, **kwargs)
-
-    return checked
-
-
-class _UnknownKeyword(InputError, TypeError):
-    """Also a TypeError, which is what Python raises for this."""
-
-
 def _public(cls: type[R]) -> type[R]:
-    cls.__init__ = known_keywords(cls.__init__)  # type: ignore[method-assign]
+    cls.__init__ = check.known_keywords(cls.__init__)  # type: ignore[method-assign]
     cls.__module__ = "pglmm"
     return cls
 

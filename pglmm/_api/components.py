@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 
 from pglmm import _checks as check
-from pglmm._api.common import Method, describe, finish, shape_of
+from pglmm._api.finish import finish
+from pglmm._api.method import Method
+from pglmm._api.penalties import describe, shape_of
 from pglmm._data.design import Design
 from pglmm._data.from_blocks import BlockRecipe, build_block_design, read_blocks
 from pglmm._errors import DataWarning, InputError, warn
@@ -21,7 +23,6 @@ from pglmm._laplace.components_path import (
     unpenalised_parameters,
 )
 from pglmm._model.penalties import PenaltyShape
-from pglmm._options import known_keywords
 from pglmm._progress import progress_bar
 from pglmm._results.fit import Fit
 from pglmm._selection.criteria import Size
@@ -35,7 +36,7 @@ _FELL_BACK = (
 )
 
 
-@known_keywords
+@check.known_keywords
 def vc_fit(
     y: Any,
     X: Any,
@@ -109,7 +110,7 @@ def vc_fit(
         return finish(design, method, model, estimated, path, rng, words=words, doubts=(*doubts,))
 
 
-@known_keywords
+@check.known_keywords
 def vc_select(
     y: Any,
     X: Any,

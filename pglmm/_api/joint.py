@@ -6,7 +6,10 @@ from typing import Any
 import numpy as np
 
 from pglmm import _checks as check
-from pglmm._api.common import Method, describe, design_of, finish, penalties_of, shape_of
+from pglmm._api.design import design_of
+from pglmm._api.finish import finish
+from pglmm._api.method import Method
+from pglmm._api.penalties import describe, penalties_of, shape_of
 from pglmm._data.design import Design
 from pglmm._errors import InputError, listing
 from pglmm._families import Family
@@ -18,7 +21,6 @@ from pglmm._options import (
     RControl,
     SelectControl,
     SurvivalControl,
-    known_keywords,
 )
 from pglmm._progress import progress_bar
 from pglmm._results.fit import Fit
@@ -26,7 +28,8 @@ from pglmm._results.posterior_file import PosteriorFile
 from pglmm._results.undetermined import refuse_exact_fit
 from pglmm._selection.criteria import QReference
 from pglmm._selection.penalties import Penalties
-from pglmm._selection.search import Plan, Search, make_plan
+from pglmm._selection.plan import Plan, make_plan
+from pglmm._selection.search import Search
 from pglmm._selection.start import Starter
 from pglmm._threads import numerical_work
 from pglmm._types import Seed
@@ -34,7 +37,7 @@ from pglmm._types import Seed
 _POINTS = 2_000
 
 
-@known_keywords
+@check.known_keywords
 def glmm_pen(
     formula: str,
     data: Any,

@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 
 from pglmm import _checks as check
-from pglmm._api.common import design_of, penalties_of, shape_of
+from pglmm._api.design import design_of
+from pglmm._api.penalties import penalties_of, shape_of
 from pglmm._data.table import as_columns
 from pglmm._errors import InputError
 from pglmm._families import Family
-from pglmm._options import known_keywords
 from pglmm._selection.lambdas import default_lambda_min, largest_lambdas
 from pglmm._threads import numerical_work
 from pglmm._types import Array
 
 
-@known_keywords
+@check.known_keywords
 def lambda_seq(
     X: Any,
     y: Any,

@@ -6,21 +6,15 @@ from typing import Any
 import numpy as np
 
 from pglmm import _checks as check
-from pglmm._api.common import (
-    Method,
-    describe,
-    design_of,
-    finish,
-    fixed_partners,
-    penalties_of,
-    shape_of,
-)
+from pglmm._api.design import design_of
+from pglmm._api.finish import finish
+from pglmm._api.method import Method
+from pglmm._api.penalties import describe, fixed_partners, penalties_of, shape_of
 from pglmm._data.design import Design
 from pglmm._errors import InputError, listing
 from pglmm._families import Family
 from pglmm._laplace.objective import LaplacePoint
 from pglmm._model.penalties import PenaltyShape
-from pglmm._options import known_keywords
 from pglmm._progress import progress_bar
 from pglmm._results.fit import Fit
 from pglmm._selection.balance import reliefs
@@ -32,7 +26,7 @@ from pglmm._threads import numerical_work
 from pglmm._types import Seed
 
 
-@known_keywords
+@check.known_keywords
 def glmm_lasso(
     formula: str,
     data: Any,

@@ -5,19 +5,19 @@ from typing import Any
 import numpy as np
 
 from pglmm import _checks as check
-from pglmm._api.common import design_of, fixed_partners
+from pglmm._api.design import design_of
 from pglmm._api.lasso import fixed_penalties
+from pglmm._api.penalties import fixed_partners
 from pglmm._errors import ConvergenceWarning, InputError, listing, suggestion, warn
 from pglmm._families import Family
 from pglmm._model.penalties import PenaltyShape
-from pglmm._options import known_keywords
 from pglmm._progress import progress_bar
 from pglmm._selection.slope_screen import SlopeScreen, cross_validated_support
 from pglmm._threads import numerical_work
 from pglmm._types import Seed
 
 
-@known_keywords
+@check.known_keywords
 def screen_random_effects(
     formula: str,
     data: Any,

@@ -6,7 +6,10 @@ from typing import Any
 import numpy as np
 
 from pglmm import _checks as check
-from pglmm._api.common import Method, describe, design_of, finish, penalties_of, shape_of
+from pglmm._api.design import design_of
+from pglmm._api.finish import finish
+from pglmm._api.method import Method
+from pglmm._api.penalties import describe, penalties_of, shape_of
 from pglmm._data.design import Design
 from pglmm._families import Family
 from pglmm._laplace.engine import ON_A_PATH, TIGHT, LaplaceEngine
@@ -21,7 +24,6 @@ from pglmm._options import (
     OptimControl,
     RControl,
     SurvivalControl,
-    known_keywords,
 )
 from pglmm._progress import progress_bar
 from pglmm._results.estimate import Estimate
@@ -35,7 +37,7 @@ _POINTS = 10_000
 _FINAL_GROWTH = 6
 
 
-@known_keywords
+@check.known_keywords
 def glmm(
     formula: str,
     data: Any,

@@ -13,7 +13,6 @@ from pglmm._options import (
     RControl,
     SelectControl,
     SurvivalControl,
-    known_keywords,
 )
 from pglmm._results.fit import Fit
 from pglmm._types import Seed
@@ -25,7 +24,7 @@ def _as_poisson(arguments: dict[str, Any]) -> dict[str, Any]:
     return arguments | {"family": "poisson", "survival": options}
 
 
-@known_keywords
+@check.known_keywords
 def phmm(
     formula: str,
     data: Any,
@@ -79,7 +78,7 @@ def phmm(
     return fit_one(**_as_poisson(locals()))
 
 
-@known_keywords
+@check.known_keywords
 def phmm_pen(
     formula: str,
     data: Any,

@@ -8,11 +8,10 @@ import pandas as pd
 from pglmm import _checks as check
 from pglmm._errors import InputError
 from pglmm._families import Family, likelihood_of
-from pglmm._options import known_keywords
 from pglmm._types import Seed
 
 
-@known_keywords
+@check.known_keywords
 def sim_data(
     n: int,
     ptot: int,

@@ -78,7 +78,8 @@ def fit_path(
     report: Report,
 ) -> list[Model]:
     """Each model starts from the one before. The path ends before one that saturates."""
-    state, models = null, []
+    state = null
+    models: list[Model] = []
     for value in lambdas:
         penalty = penalties.at(value)
         if state.sd.any():

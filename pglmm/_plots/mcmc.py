@@ -10,7 +10,6 @@ from pglmm import _checks as check
 from pglmm._data.design import named
 from pglmm._data.values import Factor, level_codes
 from pglmm._errors import InputError, listing, suggestion
-from pglmm._options import known_keywords
 from pglmm._results.fit import Fit
 from pglmm._results.tables import named_draws
 from pglmm._types import Array
@@ -23,7 +22,7 @@ _MOST_GROUPS, _MOST_TERMS = 6, 12  # of "all"
 _MOST_PANELS = 400
 
 
-@known_keywords
+@check.known_keywords
 def plot_mcmc(
     fit: Fit,
     plots: str | Iterable[str] = "sample_path",

@@ -10,10 +10,12 @@ import numpy as np
 import pandas as pd
 
 from pglmm import _checks as check
-from pglmm._api.common import Method, design_of, penalties_of
 from pglmm._api.components import vc_fit, vc_select
+from pglmm._api.design import design_of
 from pglmm._api.joint import glmm_pen
 from pglmm._api.lasso import glmm_lasso
+from pglmm._api.method import Method
+from pglmm._api.penalties import penalties_of
 from pglmm._api.screening import screen_random_effects
 from pglmm._api.single import glmm
 from pglmm._api.survival import phmm, phmm_pen

@@ -13,7 +13,6 @@ from pglmm._data.design import Design, Rows
 from pglmm._data.from_blocks import BlockSource
 from pglmm._data.table import Columns, as_frame
 from pglmm._errors import InputError, listing, suggestion
-from pglmm._options import known_keywords
 from pglmm._results import tables
 from pglmm._results.estimate import Estimate
 from pglmm._results.inference import fixed_covariance
@@ -206,7 +205,7 @@ class Fit:
 
     # Prediction
 
-    @known_keywords
+    @check.known_keywords
     def predict(
         self,
         newdata: Any = None,
@@ -249,7 +248,7 @@ class Fit:
         """The linear predictor of the rows of the fit, as in glmmPen."""
         return self.predict(fixed_only=fixed_only)
 
-    @known_keywords
+    @check.known_keywords
     def predict_interval(
         self,
         newdata: Any = None,
@@ -331,7 +330,7 @@ class Fit:
             hazard = np.exp(self._scale.log_baseline(self._estimate.theta))
         return pd.Series(hazard, index, name="hazard")
 
-    @known_keywords
+    @check.known_keywords
     def predict_survival(
         self,
         newdata: Any = None,

@@ -1,0 +1,85 @@
+"""From a fitted model to a `Fit`, with its warnings."""
+
+from dataclasses import asdict
+
+import numpy as np
+
+from pglmm._api.method import Method
+from pglmm._data.design import Design
+from pglmm._errors import ConvergenceWarning, DataWarning, warn
+from pglmm._laplace.objective import BREAKDOWN, LaplacePoint, require_finite_likelihood
+from pglmm._mcecm.engine import Draws
+from pglmm._mcecm.mixing import mixing_problem
+from pglmm._model.engine import Model
+from pglmm._results.estimate import Estimate, group_effects
+from pglmm._results.fit import Fit
+from pglmm._results.undetermined import data_warnings
+from pglmm._selection.criteria import Size
+from pglmm._selection.path import Path
+from pglmm._types import Array
+
+
+def finish(
+    design: Design,
+    method: Method,
+    model: Model,
+    estimated: Array,
+    path: Path,
+    rng: np.random.Generator,
+    *,
+    penalty: str | None = None,
+    is_shrunk: bool = False,
+    draws: Draws | None = None,
+    words: str | None = None,
+    doubts: tuple[str, ...] = (),
+) -> Fit:
+    """Build the Fit, and give at most one ConvergenceWarning for all that went wrong."""
+    problem, theta = design.problem, model.theta
+    point = LaplacePoint(problem, theta)
+    require_finite_likelihood(point.value)
+    undetermined, faults = data_warnings(design, point, estimated), list(doubts)
+    if method.engine == "laplace" and point.roughness > BREAKDOWN:
+        undetermined.append(
+            "The Laplace approximation is unreliable here: the groups say so little about their "
+            "random effects that the estimates can be several times too large. Use fewer random "
+            "effects, or one grouping factor with engine='mcecm' in glmm or glmm_pen."
+        )
+    if not model.converged:
+        remedy = (
+            "Raise maxit_em in OptimControl, or simplify"
+            if method.engine == "mcecm"
+            else "Simplify"
+        )
+        faults.append(
+            f"The fit did not converge, so its estimates may be wrong. {remedy} the model."
+        )
+    elif failed := sum(not step.model.converged for step in path.steps):
+        faults.append(
+            f"{failed} of the {len(path.steps)} models on the path did not converge, though the "
+            "reported one did. See results_all."
+        )
+    if draws is not None and (poor := mixing_problem(draws)):
+        faults.append(poor)
+    if faults:
+        warn(" ".join(faults), ConvergenceWarning)
+    for each in undetermined:
+        warn(each, DataWarning)
+    faults += undetermined
+    settings = {"optim": asdict(method.optim), "adapt": asdict(method.adapt)}
+    estimate = Estimate(
+        theta=theta,
+        modes=group_effects(problem, theta, point.mode),
+        log_lik=model.log_lik,
+        converged=model.converged,
+        estimated=estimated,
+        size=Size.of(problem, theta, estimated),
+        engine=method.engine,
+        method=words or method.words(problem),
+        path=path,
+        penalty=penalty,
+        is_shrunk=is_shrunk,
+        draws=draws,
+        warnings=tuple(faults),
+        settings=settings | {"seed": int(rng.integers(2**31))},
+    )
+    return Fit(design, estimate)

@@ -1,0 +1,60 @@
+"""Which engine runs, and with which options."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pglmm import _checks as check
+from pglmm._api.penalties import fixed_partners
+from pglmm._data import limits
+from pglmm._data.design import Design
+from pglmm._errors import InputError
+from pglmm._mcecm.engine import McecmEngine
+from pglmm._mcecm.samplers.choose import choose_sampler
+from pglmm._model.problem import Problem
+from pglmm._options import AdaptControl, OptimControl
+from pglmm._selection.penalties import Penalties
+from pglmm._selection.start import Starter
+
+
+@dataclass(frozen=True)
+class Method:
+    """The engine and its options."""
+
+    engine: str
+    optim: OptimControl
+    adapt: AdaptControl
+
+    @classmethod
+    def choose(cls, design: Design, engine: str, optim: Any = None, adapt: Any = None) -> "Method":
+        engine = check.choice("engine", engine, ("auto", "mcecm", "laplace"))
+        several = len(design.random) > 1
+        if engine == "mcecm" and several:
+            raise InputError(
+                f"MCECM takes one grouping factor, and the formula has {len(design.random)}. "
+                "Use engine='laplace' or 'auto'."
+            )
+        method = cls(
+            "laplace" if several or engine == "laplace" else "mcecm",
+            check.options("optim_options", optim, OptimControl),
+            check.options("adapt_rw_options", adapt, AdaptControl),
+        )
+        if method.engine == "mcecm":
+            limits.check_draws(design.problem, method.optim)
+        return method
+
+    def starter(self, design: Design, penalties: Penalties) -> Starter:
+        given = self.optim.var_start
+        variance = None if isinstance(given, str) else given / design.y_scale**2
+        restricted = self.optim.var_restrictions == "fixef"
+        return Starter(penalties, variance, fixed_partners(design) if restricted else None)
+
+    def mcecm(self, problem: Problem, rng: np.random.Generator, points: int) -> McecmEngine:
+        sampler = choose_sampler(problem.likelihood, self.optim, self.adapt)[0]
+        return McecmEngine(problem, sampler, self.optim, rng, points)
+
+    def words(self, problem: Problem) -> str:
+        if self.engine == "mcecm":
+            return f"MCECM ({choose_sampler(problem.likelihood, self.optim, self.adapt)[1]})"
+        return "the Laplace engine" + " (exact likelihood)" * problem.likelihood.is_normal

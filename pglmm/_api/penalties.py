@@ -1,0 +1,67 @@
+"""From a fitting function's penalty options to `Penalties`."""
+
+from typing import Any
+
+import numpy as np
+
+from pglmm import _checks as check
+from pglmm._data.design import Design, named
+from pglmm._model.penalties import SHAPES, PenaltyShape
+from pglmm._selection.penalties import Penalties
+from pglmm._types import Array
+
+
+def shape_of(penalty: str, gamma_penalty: float | None, alpha: float) -> PenaltyShape:
+    name = check.choice("penalty", penalty, SHAPES)
+    if gamma_penalty is not None:
+        least = {"lasso": 0, "MCP": 1, "SCAD": 2}[name]
+        gamma_penalty = check.number(f"gamma_penalty for {name}", gamma_penalty, least)
+    return PenaltyShape(name, gamma_penalty, check.number("alpha", alpha, 0, 1, closed="high"))
+
+
+def describe(shape: PenaltyShape) -> str:
+    return shape.name + (f" with alpha = {shape.alpha:g}" if shape.alpha < 1 else "")
+
+
+def fixed_partners(design: Design) -> list[Array]:
+    """For each term, the fixed effect of the same name as each random slope, or -1."""
+    position = {name: j for j, name in enumerate(design.fixed.names)}
+    for name, j in list(position.items()):  # a:b in one part of a formula is b:a in another
+        position.setdefault(":".join(sorted(name.split(":"))), j)
+    return [
+        np.array(
+            [
+                -1
+                if intercept
+                else position.get(n, position.get(":".join(sorted(n.split(":"))), -1))
+                for n, intercept in zip(own.effects.names, own.effects.is_intercept, strict=True)
+            ]
+        )
+        for own in design.random
+    ]
+
+
+def penalties_of(
+    design: Design,
+    shape: PenaltyShape,
+    fixef_no_pen: Any = None,
+    ranef_no_pen: Any = None,
+    hierarchy: bool = False,
+) -> Penalties:
+    """Penalise everything but intercepts, a baseline hazard, and what the user names."""
+    problem, together = design.problem, design.together
+    exempt = np.ones(problem.p, dtype=bool)
+    kept = named("fixef_no_pen", check.names("fixef_no_pen", fixef_no_pen), [design.fixed])[0]
+    exempt[: len(kept)] = kept | design.fixed.is_intercept
+    fixed = np.sqrt(np.bincount(together)) * (np.bincount(together, exempt) == 0)
+    effects = [own.effects for own in design.random]
+    kept_rows = named("ranef_no_pen", check.names("ranef_no_pen", ranef_no_pen), effects)
+    rows = []
+    for term, own, kept in zip(problem.terms, effects, kept_rows, strict=True):
+        multipliers = np.sqrt(term.covariance.entries_per_row) * ~(kept | own.is_intercept)
+        for block, (span, _) in zip(term.covariance.blocks, term.covariance.spans, strict=True):
+            if block.kind == "identity":  # one parameter, which its first row carries
+                multipliers[span] = multipliers[span].min()
+        rows.append(multipliers)
+    hierarchy = check.flag("hierarchy", hierarchy)
+    return Penalties(problem, shape, together, fixed, rows, fixed_partners(design), hierarchy)
