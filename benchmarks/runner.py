@@ -56,6 +56,7 @@ def run_study(name, function, designs, arguments):
                 print(json.dumps(row), file=file, flush=True)
                 rows.append(row)
     table = pd.DataFrame(row for row in rows if row["design"] in designs and row["seed"] in seeds)
+    table = table.drop_duplicates(["design", "seed"])  # two runs at once can repeat a row
     return table.assign(design=pd.Categorical(table["design"], designs))
 
 

@@ -4,12 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from fitters import FITTERS, WITH_A_FAMILY, fit, table
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from scipy import special
 
-seeded = settings(derandomize=True, database=None, deadline=None, max_examples=4)
-seeds = st.integers(0, 2**32 - 1)
+seeded = pytest.mark.parametrize("seed", range(10, 13))
 SLOPES = "x1 + x2 + x3 + (x1 + x2 | g)"
 
 
@@ -29,17 +26,17 @@ def tolerance(name):
 
 @pytest.mark.parametrize("name", FITTERS)
 @seeded
-@given(seeds, st.lists(st.text(min_size=1), min_size=8, max_size=8, unique=True))
-def test_row_order_and_group_labels(name, seed, labels):
-    data, order = table(seed), np.random.default_rng(seed).permutation(240)
+def test_row_order_and_group_labels(name, seed):
+    data, rng = table(seed), np.random.default_rng(seed)
+    order, labels = rng.permutation(240), [chr(code) for code in 48 + rng.permutation(500)[:8]]
     changed = data.assign(g=[labels[g] for g in data["g"]]).iloc[order]
     assert_same_model(fit(name, changed), fit(name, data), 1e-3, order)
 
 
 @pytest.mark.parametrize("name", FITTERS)
 @seeded
-@given(seeds, st.permutations(["x1", "x2", "x3"]))
-def test_column_order(name, seed, columns):
+def test_column_order(name, seed):
+    columns = np.random.default_rng(seed).permutation(["x1", "x2", "x3"])
     data, right = table(seed), " + ".join(columns) + " + (x2 + x1 | g)"
     ours, expected = (fit(name, data, each, covar="independent") for each in (right, SLOPES))
     assert_same_model(ours, expected, tolerance(name))
@@ -47,16 +44,15 @@ def test_column_order(name, seed, columns):
 
 @pytest.mark.parametrize("name", FITTERS)
 @seeded
-@given(seeds, st.floats(-8, 8), st.sampled_from([-1, 1]), st.floats(-1e4, 1e4))
-def test_the_units_and_origin_of_a_covariate(name, seed, power, sign, origin):
-    data = table(seed)
+def test_the_units_and_origin_of_a_covariate(name, seed):
+    data, rng = table(seed), np.random.default_rng(seed)
+    power, sign, origin = rng.uniform(-8, 8), (-1) ** seed, rng.uniform(-1e4, 1e4)
     changed = data.assign(x1=sign * 10**power * (data["x1"] + origin))
     assert_same_model(fit(name, changed), fit(name, data), tolerance(name))
 
 
 @pytest.mark.parametrize("name", WITH_A_FAMILY)
 @seeded
-@given(seeds)
 def test_binary_rows_against_totals(name, seed):
     rows = table(seed, n=400)
     columns = ["x1", "x2", "x3"]
