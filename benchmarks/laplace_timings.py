@@ -131,4 +131,4 @@ if __name__ == "__main__":
                 row |= lme4(name, repeats)
             rows.append(row | {"target": target})
             print(rows[-1], file=sys.stderr)
-    print(markdown(pd.DataFrame(rows).fillna("")))
+    print(markdown(pd.DataFrame(rows).astype(object).fillna("")))

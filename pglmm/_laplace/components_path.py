@@ -96,10 +96,14 @@ def refitted(engine: ComponentEngine, models: list[Model]) -> list[Model]:
     """Each model's blocks without the penalty, until they saturate. Equal sets share one fit."""
     done: dict[bytes, Model] = {}
     result: list[Model] = []
+    state = None
     for model in models:
         support = (model.theta[engine.blocks] != 0).tobytes()
         if support not in done:
-            state = engine.descend(engine.no_penalty, model.theta)
+            start = model.theta
+            if state is not None:  # the last refit is nearer than the shrunk estimates
+                start = np.where((start != 0) & (state.model.theta != 0), state.model.theta, start)
+            state = engine.descend(engine.no_penalty, start, state)
             if result and state.is_saturated:
                 break
             done[support] = state.model

@@ -56,9 +56,14 @@ def _inverse(matrix: Array) -> tuple[Array, float]:
     if failed:
         raise np.linalg.LinAlgError("the precision is not positive definite")
     log_determinant = 2 * float(np.log(np.diag(upper)).sum())
+    return _from_factor(upper), log_determinant
+
+
+def _from_factor(upper: Array) -> Array:
+    """The inverse of U'U. It overwrites U."""
     half = linalg.lapack.dpotri(upper, overwrite_c=True)[0]
     half[np.diag_indices_from(half)] /= 2
-    return np.add(half.T, half, order="C"), log_determinant
+    return np.add(half.T, half, order="C")
 
 
 class BlockPrecision(Precision):
@@ -206,7 +211,12 @@ class _DensePrecision(Precision):
         return linalg.cho_solve((self._lower.T, False), v, check_finite=False)
 
     def _on_pattern(self, full: Array) -> list[Array]:
-        return [np.take_along_axis(full, part.positions, axis=1) for part in self.loadings.parts]
+        return [
+            full[:, part.where]
+            if part.groups.count == 1
+            else np.take_along_axis(full, part.positions, axis=1)
+            for part in self.loadings.parts
+        ]
 
 
 class ColumnPrecision(_DensePrecision):
@@ -220,7 +230,10 @@ class ColumnPrecision(_DensePrecision):
         return self._inner_solve(v)
 
     def spread(self) -> list[Array]:
-        return self._on_pattern(self.solve(self.loadings.dense.T).T)
+        if self.loadings.size == 0:
+            return []
+        # An inverse and one product take half the time of triangular solves for every row.
+        return self._on_pattern(self.loadings.dense @ _from_factor(self._lower.T.copy(order="F")))
 
 
 class RowPrecision(_DensePrecision):
