@@ -30,7 +30,7 @@ from pglmm._selection.criteria import QReference
 from pglmm._selection.penalties import Penalties
 from pglmm._selection.plan import Plan, make_plan
 from pglmm._selection.search import Search
-from pglmm._selection.start import Starter
+from pglmm._selection.start import Starter, runs_away
 from pglmm._threads import numerical_work
 from pglmm._types import Seed
 
@@ -199,7 +199,7 @@ def _minimal_model(
         start = start if first is None else first.theta
     engine = method.mcecm(problem, rng, _POINTS)
     penalty, free = penalties.at(*lambdas, start), penalties.free_after(start)
-    theta, converged, _ = engine.iterate(penalty, start, free)
+    theta, converged, _ = engine.iterate(penalty, start, free, runs_away(start))
     theta = problem.with_gammas(theta, problem.gammas(theta))
     reference = QReference(problem.gammas(theta)[0], engine.draw(theta, 2 * engine.e_step.size))
     return reference, ("BICq's minimal-penalty model did not converge.",) * (not converged)

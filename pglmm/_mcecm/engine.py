@@ -1,5 +1,6 @@
 """The EM loop."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -60,13 +61,25 @@ class McecmEngine:
             self.laplace.last = point
         return point
 
-    def fit(self, penalty: Penalty, start: Array, free: Array) -> Model:
-        theta, converged, iterations = self.iterate(penalty, start, free)
+    def fit(
+        self,
+        penalty: Penalty,
+        start: Array,
+        free: Array,
+        give_up: Callable[[LaplacePoint], bool] | None = None,
+    ) -> Model:
+        theta, converged, iterations = self.iterate(penalty, start, free, give_up)
         log_lik = self.log_likelihood(theta)
         canonical = self.problem.with_gammas(theta, self.problem.gammas(theta))
         return Model(canonical, log_lik, converged and bool(np.isfinite(log_lik)), iterations)
 
-    def iterate(self, penalty: Penalty, start: Array, free: Array) -> tuple[Array, bool, int]:
+    def iterate(
+        self,
+        penalty: Penalty,
+        start: Array,
+        free: Array,
+        give_up: Callable[[LaplacePoint], bool] | None = None,
+    ) -> tuple[Array, bool, int]:
         """EM from `start`: the estimates, whether they converged, and the iterations."""
         options, limit = self.options, self.options.maxit_em or 50
         history, passes, may_revive = [restarted(self.problem, start)], 0, True
@@ -74,6 +87,8 @@ class McecmEngine:
             point = self._point(history[-1])
             if not np.isfinite(point.value):
                 return history[max(len(history) - 2, 0)], False, iteration
+            if give_up is not None and give_up(point):
+                return history[-1], False, iteration
             theta, at_rest = self._step(point, penalty, free)
             earlier = history[max(len(history) - options.t, 0)]
             distance = np.linalg.norm(theta - earlier) / (np.count_nonzero(earlier) or 1)

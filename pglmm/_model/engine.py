@@ -1,7 +1,8 @@
 """What a search needs from an engine."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 from pglmm._model.penalties import Penalty
 from pglmm._types import Array
@@ -18,5 +19,7 @@ class Model:
 
 
 class Engine(Protocol):
-    def fit(self, penalty: Penalty, start: Array, free: Array) -> Model:
+    def fit(
+        self, penalty: Penalty, start: Array, free: Array, give_up: Callable[[Any], bool] | None
+    ) -> Model:
         """Fit from `start`, moving only the parameters marked `free`."""

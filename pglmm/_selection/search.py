@@ -1,16 +1,18 @@
 """The searches over two penalties. They know an engine only by its `fit`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from pglmm._laplace.objective import LaplacePoint
 from pglmm._model.engine import Engine, Model
 from pglmm._selection.criteria import QReference, Size
 from pglmm._selection.omitted import strongest_omitted
 from pglmm._selection.path import Path, Step
 from pglmm._selection.penalties import Penalties
 from pglmm._selection.plan import Plan
+from pglmm._selection.start import is_separated, runs_away
 from pglmm._selection.support import MANY_CANDIDATES, supported_fixed, supported_slopes
 from pglmm._types import Array, Report
 
@@ -42,7 +44,8 @@ class Search:
         path, lambda0 = self.path, self.plan.lambda0
         self.total = len(self.lambda1) + len(lambda0)
         first = self._sweep(1, None, [(lambda0[0], each) for each in self.lambda1])
-        best = path.steps[path.lowest(self.problem, supported_slopes(path, self.penalties, first))]
+        among = supported_slopes(path, self.penalties, self._sound(first))
+        best = path.steps[path.lowest(self.problem, among)]
         second = self._sweep(2, self._restored(best), [(each, best.lambda1) for each in lambda0])
         path.chosen = self._choose_fixed(second)
         # The top of a default sequence comes from a GLM, and may leave an effect in a mixed model.
@@ -122,7 +125,18 @@ class Search:
         return trial
 
     def _choose_fixed(self, among: range) -> int:
-        return self.path.lowest(self.problem, supported_fixed(self.path, self.penalties, among))
+        supported = supported_fixed(self.path, self.penalties, self._sound(among))
+        return self.path.lowest(self.problem, supported)
+
+    def _sound(self, among: range) -> Sequence[int]:
+        """These steps, less those that were given up as separated, if any others are left."""
+
+        def is_sound(model: Model) -> bool:
+            if model.converged or not np.isfinite(model.log_lik):
+                return True
+            return not is_separated(LaplacePoint(self.problem, model.theta))
+
+        return [i for i in among if is_sound(self.path.steps[i].model)] or among
 
     def _sweep(self, stage: int, before: Step | None, pairs: list[tuple[float, float]]) -> range:
         steps = self.path.steps
@@ -159,7 +173,8 @@ def fit_at(
 ) -> Model:
     """Fit from theta; again if a slope that protected a fixed effect has gone."""
     while True:
-        model = fit(penalties.at(lambda0, lambda1, theta), theta, penalties.free_after(theta))
+        penalty, free = penalties.at(lambda0, lambda1, theta), penalties.free_after(theta)
+        model = fit(penalty, theta, free, runs_away(theta))
         if len(penalties.protected(model.theta)) >= len(penalties.protected(theta)):
             return model
         theta = model.theta

@@ -1,12 +1,13 @@
 """The first model of a fit or a search, on the Laplace likelihood."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from pglmm._laplace.engine import LAX, LaplaceEngine
 from pglmm._laplace.factors import factor_start
-from pglmm._laplace.objective import LaplacePoint
+from pglmm._laplace.objective import BREAKDOWN, LaplacePoint
 from pglmm._laplace.start import (
     fit_glm,
     glm_point,
@@ -40,6 +41,16 @@ def near_separation(point: LaplacePoint, effects_per_unit: float) -> bool:
     mean = problem.likelihood.mean(point.mode.eta)
     effects = np.count_nonzero(theta[: problem.p]) + sum(map(np.sum, problem.alive(theta)))
     return bool(effects > max(effects_per_unit * problem.weights @ (mean * (1 - mean)), 10))
+
+
+def runs_away(start: Array) -> Callable[[LaplacePoint], bool]:
+    """A test of whether a fit from `start` is separating the outcomes, and would never end."""
+    size = np.linalg.norm(start)
+    return lambda point: bool(np.linalg.norm(point.theta) > size) and is_separated(point)
+
+
+def is_separated(point: LaplacePoint) -> bool:
+    return near_separation(point, 2) and point.roughness > 2 * BREAKDOWN
 
 
 @dataclass(frozen=True, eq=False)

@@ -156,6 +156,13 @@ def test_under_hierarchy_no_chosen_effect_lacks_a_slope_that_bich_wants(search):
     assert fit.results_all.query("chosen").stage.tolist() == [3] and fit.plot_path().axes
 
 
+def test_a_model_that_runs_off_to_separation_is_given_up_and_not_chosen():
+    with pytest.warns(pglmm.ConvergenceWarning, match="though the reported one did"):
+        fit = pglmm.glmm_pen(FULL, paper(5, p=50, groups=20), hierarchy=True, seed=5)
+    assert fit.selected() == (TRUTH, TRUTH)
+    assert fit.path().variances.to_numpy().max() < 100
+
+
 def test_bicq_and_mcecm_are_refused_for_crossed_factors(crossed):
     formula, options = "y ~ x1 + (1 | a) + (1 | b)", pglmm.SelectControl(bic_option="BICq")
     with pytest.raises(pglmm.InputError, match="BICh"):
