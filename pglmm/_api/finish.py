@@ -7,7 +7,7 @@ import numpy as np
 from pglmm._api.method import Method
 from pglmm._data.design import Design
 from pglmm._errors import ConvergenceWarning, DataWarning, warn
-from pglmm._laplace.objective import BREAKDOWN, LaplacePoint, require_finite_likelihood
+from pglmm._laplace.objective import LaplacePoint, require_finite_likelihood
 from pglmm._mcecm.engine import Draws
 from pglmm._mcecm.mixing import mixing_problem
 from pglmm._model.engine import Model
@@ -38,7 +38,7 @@ def finish(
     point = LaplacePoint(problem, theta)
     require_finite_likelihood(point.value)
     undetermined, faults = data_warnings(design, point, estimated), list(doubts)
-    if method.engine == "laplace" and point.roughness > BREAKDOWN:
+    if method.engine == "laplace" and point.has_broken_down:
         undetermined.append(
             "The Laplace approximation is unreliable here: the groups say so little about their "
             "random effects that the estimates can be several times too large. Use fewer random "

@@ -6,6 +6,7 @@ import numpy as np
 
 from pglmm import _checks as check
 from pglmm._data.design import Design, named
+from pglmm._data.formula import unordered
 from pglmm._model.penalties import SHAPES, PenaltyShape
 from pglmm._selection.penalties import Penalties
 from pglmm._types import Array
@@ -27,13 +28,11 @@ def fixed_partners(design: Design) -> list[Array]:
     """For each term, the fixed effect of the same name as each random slope, or -1."""
     position = {name: j for j, name in enumerate(design.fixed.names)}
     for name, j in list(position.items()):  # a:b in one part of a formula is b:a in another
-        position.setdefault(":".join(sorted(name.split(":"))), j)
+        position.setdefault(unordered(name), j)
     return [
         np.array(
             [
-                -1
-                if intercept
-                else position.get(n, position.get(":".join(sorted(n.split(":"))), -1))
+                -1 if intercept else position.get(n, position.get(unordered(n), -1))
                 for n, intercept in zip(own.effects.names, own.effects.is_intercept, strict=True)
             ]
         )

@@ -94,7 +94,7 @@ def _call(
         refit = check.choice("--refit", refit, ("hybrid", "threshold", "none"))
         options["refit"] = None if refit == "none" else refit
 
-    if (formula.response.kind, formula.response.value) == ("call", "Surv") and command != "lasso":
+    if formula.is_survival and command != "lasso":
         if given(arguments, "family link"):
             raise InputError("A Surv(time, event) response takes no --family or --link.")
         options["survival_options"] = SurvivalControl(**given(arguments, "cut_num"))

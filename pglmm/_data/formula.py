@@ -14,6 +14,11 @@ def term_label(term: Term) -> str:
     return ":".join(factor.label() for factor in term)
 
 
+def unordered(label: str) -> str:
+    """One spelling for a:b and b:a, which are the same term or grouping factor."""
+    return ":".join(sorted(label.split(":")))
+
+
 @dataclass(frozen=True)
 class Terms:
     """A sum of terms, in R's order: main effects first."""
@@ -42,6 +47,10 @@ class Formula:
     bars: tuple[Bar, ...]
     dot: tuple[str, ...]  # the columns that '.' stands for
     removed: tuple[str, ...]  # the columns named after a minus sign
+
+    @property
+    def is_survival(self) -> bool:
+        return self.response.kind == "call" and self.response.value == "Surv"
 
     def fixed_variables(self) -> list[str]:
         return self.fixed.variables() + [name for o in self.offsets for name in o.variables()]

@@ -197,10 +197,9 @@ def build_design(recipe: Recipe, table: Table, notes: list[str], need_bars: bool
 
 
 def _check_kind(formula: Formula, recipe: Recipe, need_bars: bool) -> None:
-    is_survival = formula.response.kind == "call" and formula.response.value == "Surv"
-    if is_survival and recipe.survival is None:
+    if formula.is_survival and recipe.survival is None:
         raise InputError("A Surv(time, event) response is fitted by phmm or phmm_pen.")
-    if not is_survival and recipe.survival is not None:
+    if not formula.is_survival and recipe.survival is not None:
         raise InputError("The response of a survival model is Surv(time, event).")
     if need_bars and not formula.bars:
         raise InputError("The formula has no random effects. Add a bar term such as '(1 | group)'.")

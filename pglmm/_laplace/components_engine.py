@@ -9,7 +9,7 @@ from pglmm._laplace.boundary import snapped
 from pglmm._laplace.components_mm import BlockPoint, solve_by_mm
 from pglmm._laplace.components_profile import Profiles, profiles
 from pglmm._laplace.engine import ON_A_PATH, TIGHT, restarted
-from pglmm._laplace.objective import BREAKDOWN, LaplacePoint, require_finite_likelihood
+from pglmm._laplace.objective import require_finite_likelihood
 from pglmm._laplace.start import fit_glm
 from pglmm._model.covariance import Block, Covariance
 from pglmm._model.engine import Model
@@ -29,11 +29,6 @@ def _narrowed(term: RandomTerm) -> RandomTerm:
         return term
     Z = np.ascontiguousarray(np.transpose(np.linalg.qr(term.Z.T, mode="r")))
     return RandomTerm(Z, term.groups, Covariance([Block("identity", n)]))
-
-
-def _has_run_away(point: LaplacePoint) -> bool:
-    """Whether the blocks so nearly separate the response that the approximation breaks down."""
-    return bool(np.isfinite(point.value) and point.roughness > BREAKDOWN)
 
 
 def _point(problem: Problem, theta: Array, guess: Array | None) -> tuple[BlockPoint, Array]:
@@ -60,7 +55,8 @@ class State:
 
     @property
     def is_saturated(self) -> bool:
-        return _has_run_away(self.point)
+        """Whether the blocks so nearly separate the response that the approximation fails."""
+        return self.point.has_broken_down
 
     def objective(self, penalty: Penalty) -> float:
         return penalty.value(self.model.theta) - self.model.log_lik
@@ -119,7 +115,9 @@ class ComponentEngine:
         is_exact = self.algorithm == "laplace"
         if is_exact:
             free, stopping = np.ones(len(index), dtype=bool), TIGHT if self.tight else ON_A_PATH
-            solution = minimise(point, penalty.on(index), free, stopping, _has_run_away)
+            solution = minimise(
+                point, penalty.on(index), free, stopping, lambda at: at.has_broken_down
+            )
         else:
             tolerance = 1e-6 if self.tight else 1e-4
             solution = solve_by_mm(point, penalty.on(index), self.algorithm, tolerance)

@@ -62,6 +62,10 @@ class LaplacePoint(MarginalPoint):
             return 0.0
         return float(np.average(self._sensitivities[1], weights=self.problem.weights))
 
+    @property
+    def has_broken_down(self) -> bool:
+        return bool(np.isfinite(self.value) and self.roughness > BREAKDOWN)
+
     def _gradient(self) -> Array:
         problem, mode = self.problem, self.mode
         spread, leverages, shift, through_determinant = self._sensitivities

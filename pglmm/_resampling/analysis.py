@@ -65,7 +65,7 @@ class Analysis:
             formula, data, options.get("offset"), options.get("weights"), missing
         )
         self.formula = read_formula(formula, roles.pop("dot"))
-        if self.formula.response.kind == "call" and self.formula.response.value == "Surv":
+        if self.formula.is_survival:
             self.formula = replace(self.formula, fixed=replace(self.formula.fixed, intercept=True))
         if not self.formula.bars:
             raise InputError("The formula has no groups. Add a bar term such as '(1 | group)'.")

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pglmm._data.formula import unordered
 from pglmm._data.grouping import Grouping
 from pglmm._errors import InputError, listing
 from pglmm._types import Array
@@ -22,7 +23,7 @@ class Splitter:
         if isinstance(by_group, bool | np.bool_):
             return cls(groupings[0] if by_group else finest(groupings), bool(by_group))
         for each in groupings if isinstance(by_group, str) else []:
-            if sorted(each.name.split(":")) == sorted(by_group.split(":")):
+            if unordered(each.name) == unordered(by_group):
                 return cls(each, True)
         raise InputError(
             "by_group must be True, False or a grouping factor of the formula "

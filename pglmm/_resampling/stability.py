@@ -8,6 +8,7 @@ import pandas as pd
 
 from pglmm import _checks as check
 from pglmm._data.encode import encode
+from pglmm._data.formula import unordered
 from pglmm._data.transforms import Evaluator
 from pglmm._errors import DataWarning, InputError, warn
 from pglmm._resampling.analysis import Analysis, Fitter
@@ -108,14 +109,13 @@ def _splitter(analysis: Analysis, by_group: Any) -> Splitter:
 def _row_names(analysis: Analysis) -> dict[str, str]:
     """For each column of the model on all the data, its row in the result."""
     formula = analysis.formula
-    first: dict[tuple[str, ...], str] = {}
+    first: dict[str, str] = {}
     rows = {}
     for terms in (formula.fixed, *(bar.effects for bar in formula.bars)):
         encoded = encode(terms, analysis.table, Evaluator())
         for name in encoded.names[encoded.intercept :]:
-            parts = tuple(sorted(name.split(":")))  # a:b in one part of a formula is b:a in another
-            rows[name] = name if terms is formula.fixed else first.get(parts, name)
-            first.setdefault(parts, name)
+            rows[name] = name if terms is formula.fixed else first.get(unordered(name), name)
+            first.setdefault(unordered(name), name)
     if not rows:
         raise InputError("The formula has only intercepts, so there is nothing to select.")
     return rows

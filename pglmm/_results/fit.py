@@ -10,6 +10,7 @@ from scipy import special
 
 from pglmm import _checks as check
 from pglmm._data.design import Design, Rows
+from pglmm._data.formula import unordered
 from pglmm._data.from_blocks import BlockSource
 from pglmm._data.table import Columns, as_frame
 from pglmm._errors import InputError, listing, suggestion
@@ -399,7 +400,7 @@ class Fit:
         if str(factor) in names:
             return names.index(str(factor))
         for i, name in enumerate(names):
-            if sorted(name.split(":")) == sorted(str(factor).split(":")):
+            if unordered(name) == unordered(str(factor)):
                 return i
         raise InputError(f"The model has no factor {factor!r}." + suggestion(factor, names))
 
