@@ -19,8 +19,8 @@ from pglmm._types import Array, Matrix
 
 _DEFAULTS = {name: each.default for name, each in inspect.signature(glmm_pen).parameters.items()}
 _OPTIONS = (
-    "gamma_penalty", "fixef_no_pen", "ranef_no_pen", "hierarchy",
-    "tuning_options", "optim_options", "adapt_rw_options", "r_estimation",
+    "gamma_penalty", "fixef_no_pen", "ranef_no_pen", "hierarchy", "group_factors", "heredity",
+    "prior", "tuning_options", "optim_options", "adapt_rw_options", "r_estimation",
 )  # fmt: skip
 _ROUTING = (
     "Pass groups= to fit. Inside a Pipeline, a search or a cross-validation, also call "

@@ -9,7 +9,7 @@ from pglmm._errors import InputError
 
 R = TypeVar("R")
 
-CRITERIA = ("BICq", "BICh", "BIC", "BICNgrp")
+CRITERIA = ("evidence", "BICq", "BICh", "BIC", "BICNgrp")
 
 
 def _public(cls: type[R]) -> type[R]:
@@ -62,8 +62,10 @@ class SelectControl:
         The length of a default sequence.
     search : {"abbrev", "full_grid"}
         Two stages, first over `lambda1_seq` and then over `lambda0_seq`; or every pair.
-    bic_option : {"BICq", "BICh", "BIC", "BICNgrp"}, optional
-        The criterion. By default BICq, or BICh on the Laplace engine and under `hierarchy`.
+    bic_option : {"evidence", "BICq", "BICh", "BIC", "BICNgrp"}, optional
+        "evidence", the default, searches on from the path's models for the most probable one. The
+        others choose a model of the path, as glmmPen does. With your own `lambda0_seq` or
+        `lambda1_seq` the default is BICq, or BICh on the Laplace engine and under `hierarchy`.
     pre_screen : bool
         With five random slopes or more, first drop those that a lightly penalised fit rejects.
     lambda_min : float, optional
@@ -97,6 +99,36 @@ class SelectControl:
         _settle(self, "pre_screen", check.flag)
         _settle(self, "lambda_min", check.number, 0, 1)
         _settle(self, "lambda_min_presc", check.number, 0, 1)
+
+
+@_public
+@dataclass(frozen=True, kw_only=True)
+class PriorControl:
+    """The priors under which the evidence compares models.
+
+    Parameters
+    ----------
+    effect_scale, slope_scale : float
+        The sizes that you expect of the fixed effects, and of the slopes' standard deviations,
+        relative to the family's default. Below 1, weaker effects are kept, and more false ones.
+    expected_terms : float, optional
+        How many of the candidate fixed terms you expect to matter. By default every number is
+        equally likely.
+
+    Examples
+    --------
+    >>> PriorControl(expected_terms=5)
+    PriorControl(effect_scale=1.0, slope_scale=1.0, expected_terms=5.0)
+    """
+
+    effect_scale: float = 1.0
+    slope_scale: float = 1.0
+    expected_terms: float | None = None
+
+    def __post_init__(self) -> None:
+        _settle(self, "effect_scale", check.number, 1e-3, 1e3)
+        _settle(self, "slope_scale", check.number, 1e-3, 1e3)
+        _settle(self, "expected_terms", check.number, 0)
 
 
 @_public

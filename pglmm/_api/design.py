@@ -9,6 +9,7 @@ from pglmm import _checks as check
 from pglmm._api.penalties import penalties_of
 from pglmm._data.design import Design, aliased_among
 from pglmm._data.from_formula import Recipe, build_design, read_data
+from pglmm._data.units import Coding
 from pglmm._errors import DataWarning, InputError, warn
 from pglmm._families import Family, likelihood_of
 from pglmm._laplace.factors import growth_ratio, rough_effects
@@ -32,7 +33,8 @@ def design_of(
     r_estimation: RControl | None = None,
     survival: SurvivalControl | None = None,
     full_rank: bool = False,
-    grouped: bool = False,
+    coding: Coding | None = None,
+    selects_slopes: bool = False,
     need_bars: bool = True,
     fixef_no_pen: Any = None,
 ) -> Design:
@@ -51,8 +53,9 @@ def design_of(
         covar,
         rank.r or 1,
         full_rank=full_rank,
-        grouped=grouped,
+        selects_slopes=selects_slopes,
         survival=None if survival is None else asdict(survival),
+        **asdict(coding or Coding()),
         **roles,
     )
     design = build_design(recipe, table, notes, need_bars)

@@ -44,6 +44,7 @@ def finish(
             "random effects that the estimates can be several times too large. Use fewer random "
             "effects, or one grouping factor with engine='mcecm' in glmm or glmm_pen."
         )
+    failed = sum(not step.model.converged for step in path.steps)
     if not model.converged:
         remedy = (
             "Raise maxit_em in OptimControl, or simplify"
@@ -53,7 +54,7 @@ def finish(
         faults.append(
             f"The fit did not converge, so its estimates may be wrong. {remedy} the model."
         )
-    elif failed := sum(not step.model.converged for step in path.steps):
+    elif failed and path.evidence is None:  # the evidence takes only their terms from them
         faults.append(
             f"{failed} of the {len(path.steps)} models on the path did not converge, though the "
             "reported one did. See results_all."

@@ -11,6 +11,7 @@ from pglmm._api.finish import finish
 from pglmm._api.method import Method
 from pglmm._api.penalties import describe, fixed_partners, penalties_of, shape_of
 from pglmm._data.design import Design
+from pglmm._data.units import Coding
 from pglmm._errors import InputError, listing
 from pglmm._families import Family
 from pglmm._laplace.objective import LaplacePoint
@@ -111,6 +112,7 @@ def glmm_lasso(
     refit = None if refit is None else check.choice("refit", refit, ("hybrid", "threshold"))
     approximate = check.choice("algorithm", algorithm, ("exact", "approximate")) != "exact"
     adaptive, balance = check.flag("adaptive", adaptive), check.flag("balance", balance)
+    group_factors = check.flag("group_factors", group_factors)
     shape, rng = shape_of(penalty, gamma_penalty, alpha), check.generator(seed)
     if criterion is None:
         criterion = "BIC" if shape.name == "lasso" else "EBIC"
@@ -123,7 +125,7 @@ def glmm_lasso(
     with numerical_work(), progress_bar(progress, "Selecting") as report:
         design = design_of(
             formula, data, family, covar=covar, offset=offset, weights=weights, missing=missing,
-            grouped=check.flag("group_factors", group_factors), fixef_no_pen=fixef_no_pen,
+            coding=Coding(group_factors, group_factors), fixef_no_pen=fixef_no_pen,
         )  # fmt: skip
         problem, path = design.problem, Path(criterion)
         penalties = fixed_penalties(design, shape, fixef_no_pen)

@@ -1,6 +1,6 @@
 """Which engine runs, and with which options."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,12 +10,20 @@ from pglmm._api.penalties import fixed_partners
 from pglmm._data import limits
 from pglmm._data.design import Design
 from pglmm._errors import InputError
-from pglmm._mcecm.engine import McecmEngine
+from pglmm._laplace.engine import ON_A_PATH, TIGHT, LaplaceEngine
+from pglmm._mcecm.engine import Draws, McecmEngine
 from pglmm._mcecm.samplers.choose import choose_sampler
+from pglmm._model.engine import Model
+from pglmm._model.penalties import Penalty
 from pglmm._model.problem import Problem
 from pglmm._options import AdaptControl, OptimControl
 from pglmm._selection.penalties import Penalties
 from pglmm._selection.start import Starter
+from pglmm._solvers.newton import Stopping
+from pglmm._types import Array, Report
+
+_POINTS = 10_000
+_FINAL_GROWTH = 6
 
 
 @dataclass(frozen=True)
@@ -50,9 +58,45 @@ class Method:
         restricted = self.optim.var_restrictions == "fixef"
         return Starter(penalties, variance, fixed_partners(design) if restricted else None)
 
-    def mcecm(self, problem: Problem, rng: np.random.Generator, points: int) -> McecmEngine:
+    def mcecm(
+        self,
+        problem: Problem,
+        rng: np.random.Generator,
+        points: int,
+        stopping: Stopping = ON_A_PATH,
+    ) -> McecmEngine:
         sampler = choose_sampler(problem.likelihood, self.optim, self.adapt)[0]
-        return McecmEngine(problem, sampler, self.optim, rng, points)
+        return McecmEngine(problem, sampler, self.optim, rng, points, stopping)
+
+    def solve(
+        self,
+        problem: Problem,
+        penalty: Penalty,
+        start: Array,
+        free: Array,
+        rng: np.random.Generator,
+        report: Report,
+        points: int = _POINTS,
+        growth: int = _FINAL_GROWTH,
+    ) -> tuple[Model, Draws | None]:
+        """The Laplace solution; under MCECM, then EM on few draws, and EM again on many."""
+        if self.engine == "laplace":
+            report(0, 1)
+            return LaplaceEngine(problem, TIGHT).fit(penalty, start, free), None
+        engine = self.mcecm(problem, rng, points)
+        report(0, 4)
+        stopping = TIGHT if problem.likelihood.is_normal else ON_A_PATH
+        laplace = LaplaceEngine(problem, stopping).approach(penalty, start, free)
+        if not np.isfinite(laplace.log_lik):
+            return laplace, None
+        report(1, 4)
+        theta, _, iterations = engine.iterate(penalty, laplace.theta, free)
+        report(2, 4)
+        engine.e_step.grow_to(self.optim.nmc_max or growth * engine.e_step.size)
+        model = engine.fit(penalty, theta, free)
+        report(3, 4)
+        model = replace(model, iterations=iterations + model.iterations)
+        return model, engine.draw(model.theta, self.optim.nmc_report)
 
     def words(self, problem: Problem) -> str:
         if self.engine == "mcecm":

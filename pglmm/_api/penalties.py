@@ -55,12 +55,18 @@ def penalties_of(
     fixed = np.sqrt(np.bincount(together)) * (np.bincount(together, exempt) == 0)
     effects = [own.effects for own in design.random]
     kept_rows = named("ranef_no_pen", check.names("ranef_no_pen", ranef_no_pen), effects)
-    rows = []
+    rows, leaders = [], []
     for term, own, kept in zip(problem.terms, effects, kept_rows, strict=True):
-        multipliers = np.sqrt(term.covariance.entries_per_row) * ~(kept | own.is_intercept)
-        for block, (span, _) in zip(term.covariance.blocks, term.covariance.spans, strict=True):
+        covariance = term.covariance
+        unit = np.resize(own.units.of, covariance.shape[0])  # a block of vc_fit has one name
+        leader = np.unique(unit, return_index=True)[1][unit]
+        entries = np.bincount(unit, covariance.entries_per_row)[unit]
+        for block, (span, _) in zip(covariance.blocks, covariance.spans, strict=True):
             if block.kind == "identity":  # one parameter, which its first row carries
-                multipliers[span] = multipliers[span].min()
-        rows.append(multipliers)
+                leader[span], entries[span] = span.start, entries[span].min()
+        exempt = np.broadcast_to(kept | own.is_intercept, leader.shape)
+        rows.append(np.sqrt(entries) * (np.bincount(leader, exempt)[leader] == 0))
+        leaders.append(leader)
     hierarchy = check.flag("hierarchy", hierarchy)
-    return Penalties(problem, shape, together, fixed, rows, fixed_partners(design), hierarchy)
+    partners = fixed_partners(design)
+    return Penalties(problem, shape, together, fixed, rows, partners, hierarchy, leaders)

@@ -12,12 +12,8 @@ from pglmm._api.method import Method
 from pglmm._api.penalties import describe, penalties_of, shape_of
 from pglmm._data.design import Design
 from pglmm._families import Family
-from pglmm._laplace.engine import ON_A_PATH, TIGHT, LaplaceEngine
 from pglmm._laplace.refit import selected_parameters
-from pglmm._mcecm.engine import Draws
-from pglmm._model.engine import Model
 from pglmm._model.penalties import Penalty
-from pglmm._model.problem import Problem
 from pglmm._options import (
     AdaptControl,
     LambdaControl,
@@ -31,10 +27,7 @@ from pglmm._results.fit import Fit
 from pglmm._selection.criteria import Size
 from pglmm._selection.path import Path, Step
 from pglmm._threads import numerical_work
-from pglmm._types import Array, Report, Seed
-
-_POINTS = 10_000
-_FINAL_GROWTH = 6
+from pglmm._types import Seed
 
 
 @check.known_keywords
@@ -141,7 +134,7 @@ def fit_one(
         if lambda1 == 0:
             penalties = replace(penalties, rows=[0 * rows for rows in penalties.rows])
         start, free = method.starter(design, penalties).values(at, np.ones(problem.size, bool))
-        fitted, draws = _solve(problem, method, at, start, free, rng, report)
+        fitted, draws = method.solve(problem, at, start, free, rng, report)
         estimated, words = free & ~at.penalised, None
         if at.penalised.any():
             words = (
@@ -154,35 +147,6 @@ def fit_one(
         )  # fmt: skip
 
 
-def _solve(
-    problem: Problem,
-    method: Method,
-    penalty: Penalty,
-    start: Array,
-    free: Array,
-    rng: np.random.Generator,
-    report: Report,
-) -> tuple[Model, Draws | None]:
-    """The Laplace solution; under MCECM, then EM on few draws, and EM again on many."""
-    if method.engine == "laplace":
-        report(0, 1)
-        return LaplaceEngine(problem, TIGHT).fit(penalty, start, free), None
-    engine = method.mcecm(problem, rng, _POINTS)
-    report(0, 4)
-    stopping = TIGHT if problem.likelihood.is_normal else ON_A_PATH
-    laplace = LaplaceEngine(problem, stopping).approach(penalty, start, free)
-    if not np.isfinite(laplace.log_lik):
-        return laplace, None
-    report(1, 4)
-    theta, _, iterations = engine.iterate(penalty, laplace.theta, free)
-    report(2, 4)
-    engine.e_step.grow_to(method.optim.nmc_max or _FINAL_GROWTH * engine.e_step.size)
-    model = engine.fit(penalty, theta, free)
-    report(3, 4)
-    model = replace(model, iterations=iterations + model.iterations)
-    return model, engine.draw(model.theta, method.optim.nmc_report)
-
-
 def refit(design: Design, estimate: Estimate, seed: Seed, progress: bool | None) -> Fit:
     """`Fit.refit`."""
     if not estimate.is_shrunk:
@@ -193,7 +157,7 @@ def refit(design: Design, estimate: Estimate, seed: Seed, progress: bool | None)
     method = Method(estimate.engine, optim, adapt)
     with numerical_work(), progress_bar(progress, "Refitting", "step") as report:
         start, free = selected_parameters(problem, estimate.theta, estimate.estimated)
-        model, draws = _solve(problem, method, Penalty.none(problem.size), start, free, rng, report)
+        model, draws = method.solve(problem, Penalty.none(problem.size), start, free, rng, report)
         return finish(
             design, method, model, free, estimate.path, rng, penalty=estimate.penalty, draws=draws
         )

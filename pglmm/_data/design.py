@@ -21,6 +21,7 @@ from pglmm._data.standardise import (
 )
 from pglmm._data.survival import Intervals
 from pglmm._data.table import Table
+from pglmm._data.units import Coding, Units, orthogonalised, units_of
 from pglmm._errors import InputError, listing, suggestion
 from pglmm._model.groups import Groups
 from pglmm._model.likelihoods import Likelihood
@@ -37,6 +38,8 @@ class Coefficients:
     terms: tuple[str, ...]
     transform: sparse.csr_array  # from ours to the user's
     is_intercept: Array
+    labels: tuple[str, ...]  # `terms`, but a matrix's columns are terms of their own
+    units: Units
     dropped: dict[str, str | None] = field(default_factory=dict)  # a copy -> its original
 
     def matching(self, name: str) -> Array | None:
@@ -134,10 +137,16 @@ def prepare(
     scale: bool = True,
     full_rank: bool = False,
     aliased: Sequence[str] = (),
+    coding: Coding | None = None,
+    recode: bool = True,
 ) -> Prepared:
-    """Drop the columns that add nothing, and those named in `aliased`; standardise the rest."""
-    names, notes = encoded.names, []
-    constant, copies = redundant(encoded, weights, centre)
+    """Drop the columns that add nothing, and those named in `aliased`; standardise the rest.
+
+    With `recode`, the units of `coding` are orthogonalised too.
+    """
+    names, notes, coding = encoded.names, [], coding or Coding()
+    unit = units_of(encoded, Coding(coding.whole_terms)).of
+    constant, copies = redundant(encoded, weights, centre, np.bincount(unit)[unit] == 1)
     if constant:
         notes.append(f"Dropped as constant: {listing(names[j] for j in constant)}.")
     if copies:
@@ -147,20 +156,31 @@ def prepare(
         )
     dropped: dict[str, str | None] = {names[j]: names[i] for j, i in copies.items()}
     kept = np.setdiff1d(np.arange(len(names)), [*constant, *copies]).astype(int)
-    standardised = standardise(encoded.select(kept), weights, centre, scale)
     if full_rank:
         _require_room(len(kept), weights)
-        aliased = [names[j] for j in kept[dependent(standardised.values, weights)]]
-    if aliased:
-        notes.append(f"Dropped as linear combinations of other columns: {listing(aliased)}.")
-        kept = np.setdiff1d(kept, [names.index(name) for name in aliased])
-        standardised = standardise(encoded.select(kept), weights, centre, scale)
+    combinations = [names.index(name) for name in aliased]
+    while True:
+        kept = np.setdiff1d(kept, combinations).astype(int)
+        kept = kept[np.argsort(unit[kept], kind="stable")]  # X:f interleaves its units
+        units = units_of(encoded.select(kept), coding)
+        standardised, needless = standardise(encoded.select(kept), weights, centre, scale), []
+        if full_rank and not combinations:
+            needless = dependent(standardised.values, weights)
+        elif recode:
+            standardised, needless = orthogonalised(standardised, units, weights, centre)
+        if not needless:
+            break
+        combinations += kept[needless].tolist()
+    if combinations:
+        listed = listing(names[j] for j in combinations)
+        notes.append(f"Dropped as linear combinations of other columns: {listed}.")
     dropped = dict.fromkeys(names[j] for j in np.setdiff1d(np.arange(len(names)), kept)) | dropped
     encoded = encoded.select(kept)
     is_intercept = np.arange(len(kept)) < encoded.intercept
     coefficients = Coefficients(
-        encoded.names, encoded.terms, standardised.transform, is_intercept, dropped
-    )
+        encoded.names, encoded.terms, standardised.transform, is_intercept, encoded.labels(),
+        units, dropped,
+    )  # fmt: skip
     return Prepared(kept, encoded, standardised, coefficients, notes)
 
 
@@ -200,7 +220,7 @@ def assemble(
 ) -> Design:
     """Put checked parts together."""
     columns, coefficients = fixed.standardised, fixed.coefficients
-    together = np.arange(len(coefficients.names))
+    together = coefficients.units.of
     y, weights, offset = response.y, response.weights, rows.offset
     if grouped:
         together = np.unique(fixed.encoded.together, return_inverse=True)[1]

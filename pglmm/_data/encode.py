@@ -1,14 +1,17 @@
 """Terms to numeric columns, with treatment contrasts and R's column order."""
 
+import itertools
 import math
 from collections import Counter
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from pglmm._data import limits
 from pglmm._data.formula import Term, Terms, term_label
+from pglmm._data.syntax import Node
 from pglmm._data.table import Columns, Table
 from pglmm._data.transforms import Evaluator
 from pglmm._data.values import Factor
@@ -16,6 +19,15 @@ from pglmm._errors import InputError, listing
 from pglmm._types import Array, Matrix
 
 INTERCEPT = "Intercept"
+
+
+class Piece(NamedTuple):
+    """One column of one factor of a term."""
+
+    node: Node
+    name: str
+    position: int
+    in_matrix: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,9 +39,18 @@ class Encoded:
     terms: tuple[str, ...]  # the term that each column comes from
     intercept: bool  # if so, it is the first column
     together: Array  # (k,) equal for columns that code one categorical term or one basis
+    pieces: tuple[tuple[Piece, ...], ...]  # what each column is the product of
+
+    def labels(self) -> tuple[str, ...]:
+        """Each column's term, where every column of a matrix is a covariate of its own."""
+        return tuple(
+            ":".join(piece.name if piece.in_matrix else piece.node.label() for piece in pieces)
+            or INTERCEPT
+            for pieces in self.pieces
+        )
 
     def select(self, columns: Array) -> "Encoded":
-        if len(columns) == len(self.names):
+        if np.array_equal(columns, np.arange(len(self.names))):
             return self
         return Encoded(
             self.values[:, columns],
@@ -37,6 +58,7 @@ class Encoded:
             tuple(self.terms[j] for j in columns),
             self.intercept,
             self.together[columns],
+            tuple(self.pieces[j] for j in columns),
         )
 
 
@@ -59,6 +81,7 @@ def encode(terms: Terms, table: Table, evaluator: Evaluator) -> Encoded:
         present.add(frozenset())
     blocks = [Columns(np.ones((n, 1)), (INTERCEPT,))] * terms.intercept
     sources, together = [INTERCEPT] * terms.intercept, [0] * terms.intercept
+    pieces: list[tuple[Piece, ...]] = [()] * terms.intercept
     entries = 0
     for term in terms.terms:
         # A factor loses its first level where the term without it is in the model.
@@ -74,7 +97,12 @@ def encode(terms: Terms, table: Table, evaluator: Evaluator) -> Encoded:
                 f"The model matrix, with the term {term_label(term)!r},",
                 "Use fewer levels or interactions, or a sparse matrix.",
             )
-        block = _product(term, parts, reduced)
+        coded = [
+            _dummies(node.label(), part, drop) if isinstance(part, Factor) else part
+            for node, part, drop in zip(term, parts, reduced, strict=True)
+        ]
+        block = _product(coded)
+        pieces += _pieces(term, coded, table)
         width, start = len(block.names), len(sources)
         is_matrix = all(node.kind == "name" for node in term) and not any(
             isinstance(part, Factor) for part in parts
@@ -91,15 +119,22 @@ def encode(terms: Terms, table: Table, evaluator: Evaluator) -> Encoded:
         matrix = sparse.hstack([sparse.csc_array(each) for each in matrices], format="csc")
     else:
         matrix = np.hstack(matrices)
-    return Encoded(matrix, names, tuple(sources), terms.intercept, np.array(together, dtype=int))
+    groups = np.array(together, dtype=int)
+    return Encoded(matrix, names, tuple(sources), terms.intercept, groups, tuple(pieces))
 
 
-def _product(term: Term, parts: list[Columns | Factor], reduced: list[bool]) -> Columns:
+def _pieces(term: Term, parts: list[Columns], table: Table) -> list[tuple[Piece, ...]]:
+    """In the order of `_product`."""
+    each = []
+    for node, part in zip(term, parts, strict=True):
+        in_matrix = node.kind == "name" and isinstance(table.variables[node.value], Columns)
+        each.append([Piece(node, name, j, in_matrix) for j, name in enumerate(part.names)])
+    return [backwards[::-1] for backwards in itertools.product(*each[::-1])]
+
+
+def _product(parts: list[Columns]) -> Columns:
     """All products of one column from each part; the first part varies fastest."""
-    result, *rest = (
-        _dummies(node.label(), part, drop) if isinstance(part, Factor) else part
-        for node, part, drop in zip(term, parts, reduced, strict=True)
-    )
+    result, *rest = parts
     for part in rest:
         values = dense(part.values)[:, :, None] * dense(result.values)[:, None, :]
         names = tuple(f"{a}:{b}" for b in part.names for a in result.names)

@@ -17,6 +17,7 @@ from pglmm._data.response import Response, read_response
 from pglmm._data.syntax import Node
 from pglmm._data.table import Columns, Data, Table, as_columns
 from pglmm._data.transforms import Evaluator
+from pglmm._data.units import Units
 from pglmm._data.values import row_name
 from pglmm._errors import InputError, listing, suggestion
 from pglmm._model.covariance import Block, Covariance
@@ -217,8 +218,9 @@ def _random_term(
         )
         Z, groups = dense(values), one_group
     effects = Coefficients(
-        (_EFFECT,), (_EFFECT,), sparse.csr_array([[1 / size]]), np.zeros(1, dtype=bool)
-    )
+        (_EFFECT,), (_EFFECT,), sparse.csr_array([[1 / size]]), np.zeros(1, dtype=bool),
+        (_EFFECT,), Units.single([_EFFECT]),
+    )  # fmt: skip
     term = RandomTerm(Z / size, groups, Covariance([Block("identity", Z.shape[1])]))
     return RandomDesign(name, pd.Index(block.names, name=name), effects), term
 

@@ -1,5 +1,6 @@
 """Build a `Design` from a formula and data."""
 
+import itertools
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -26,6 +27,7 @@ from pglmm._data.survival import Intervals
 from pglmm._data.syntax import Node
 from pglmm._data.table import Data, Table
 from pglmm._data.transforms import Evaluator
+from pglmm._data.units import Coding, Units
 from pglmm._data.values import row_name
 from pglmm._errors import InputError, listing
 from pglmm._model.covariance import Block, Covariance
@@ -51,9 +53,20 @@ class Recipe:
     weights: str | None = None
     dot: tuple[str, ...] = ()
     full_rank: bool = False
-    grouped: bool = False
+    grouped: bool = False  # only in fits of format version 1
     survival: dict[str, Any] | None = None
     aliased: tuple[str, ...] = ()  # fixed effects to drop
+    whole_terms: bool = False
+    heredity: bool = False
+    selects_slopes: bool = False  # then those two apply to the bar terms too
+
+    @property
+    def coding(self) -> Coding:
+        return Coding(self.whole_terms, self.heredity)
+
+    @property
+    def random_coding(self) -> Coding:
+        return self.coding if self.selects_slopes else Coding()
 
 
 def read_data(
@@ -162,6 +175,7 @@ def build_design(recipe: Recipe, table: Table, notes: list[str], need_bars: bool
     fixed = prepare(
         encoded, response.weights,
         centre=encoded.intercept, full_rank=recipe.full_rank, aliased=recipe.aliased,
+        coding=recipe.coding,
     )  # fmt: skip
     source.fixed_columns = fixed.kept
 
@@ -179,7 +193,7 @@ def build_design(recipe: Recipe, table: Table, notes: list[str], need_bars: bool
         if not parts:
             raise InputError(f"Every random effect of {grouping.name!r} is a column of zeros.")
         source.random.append((grouping, [(bar, part.kept) for bar, part, _ in parts]))
-        random.append(_random_term(grouping, [(part, block) for _, part, block in parts]))
+        random.append(_random_term(grouping, [(part, blocks) for _, part, blocks in parts]))
         random_rows.append(
             (np.hstack([p.encoded.values for _, p, _ in parts]), grouping.groups.codes)
         )
@@ -220,8 +234,8 @@ def _prior_weights(recipe: Recipe, table: Table, evaluator: Evaluator) -> Array:
 
 def _prepare_bars(
     bars: list[Bar], table: Table, evaluator: Evaluator, recipe: Recipe, weights: Array
-) -> list[tuple[Bar, Prepared, Block]]:
-    """Each bar term of one grouping factor: its columns, and its block of Gamma."""
+) -> list[tuple[Bar, Prepared, list[Block]]]:
+    """Each bar term of one grouping factor: its columns, and its blocks of Gamma."""
     parts = []
     for bar in bars:
         encoded = encode(bar.effects, table, evaluator)
@@ -230,7 +244,10 @@ def _prepare_bars(
         kind = recipe.covar or ("independent" if slopes >= _MANY_SLOPES else "unstructured")
         kind = "independent" if bar.diagonal and kind != "identity" else kind
         centre = encoded.intercept and not bar.diagonal and kind != "identity"
-        part = prepare(encoded, weights, centre=centre, scale=kind != "identity")
+        part = prepare(
+            encoded, weights,
+            centre=centre, scale=kind != "identity", coding=recipe.random_coding, recode=centre,
+        )  # fmt: skip
         q = len(part.kept)
         count = {"unstructured": q * (q + 1) // 2, "factor": q * recipe.rank}.get(kind, q)
         if count > limits.COVARIANCE_PARAMETERS:
@@ -239,12 +256,24 @@ def _prepare_bars(
                 f"{count:,} parameters; the limit is {limits.COVARIANCE_PARAMETERS:,}. Use "
                 f"{limits.covariance_remedy(kind != 'unstructured')}."
             )
-        parts.append((bar, part, Block(kind, q, min(recipe.rank, q))))
+        blocks = [Block(kind, q, min(recipe.rank, q))]
+        if kind == "independent" and centre:
+            blocks = _one_variance_each(part.coefficients.units)
+        parts.append((bar, part, blocks))
     return parts
 
 
+def _one_variance_each(units: Units) -> list[Block]:
+    """Independent units. A variance for each of a unit's columns would depend on their coding."""
+    blocks = []
+    for size, run in itertools.groupby(np.bincount(units.of).tolist()):
+        count = len(list(run))
+        blocks += [Block("independent", count)] if size == 1 else [Block("identity", size)] * count
+    return blocks
+
+
 def _random_term(
-    grouping: Grouping, parts: list[tuple[Prepared, Block]]
+    grouping: Grouping, parts: list[tuple[Prepared, list[Block]]]
 ) -> tuple[RandomDesign, RandomTerm]:
     each = [part.coefficients for part, _ in parts]
     names = pd.Index([name for own in each for name in own.names])
@@ -258,8 +287,10 @@ def _random_term(
         tuple(term for own in each for term in own.terms),
         sparse.csr_array(sparse.block_diag([own.transform for own in each])),
         np.concatenate([own.is_intercept for own in each]),
+        tuple(label for own in each for label in own.labels),
+        Units.joined([own.units for own in each]),
         {name: twin for own in each for name, twin in own.dropped.items()},
     )
     Z = np.hstack([part.standardised.values for part, _ in parts])
-    term = RandomTerm(Z, grouping.groups, Covariance([block for _, block in parts]))
+    term = RandomTerm(Z, grouping.groups, Covariance([b for _, blocks in parts for b in blocks]))
     return RandomDesign(grouping.name, grouping.levels, effects), term

@@ -27,6 +27,12 @@ class Standardised:
     values: Matrix  # the user's columns times `transform`
     transform: sparse.csr_array  # (k, k): coefficients on the user's scale are this times ours
 
+    def mixed(self, mixing: sparse.csr_array) -> "Standardised":
+        """With the columns replaced by these combinations of them."""
+        values = self.values @ mixing
+        stored = sparse.csc_array if sparse.issparse(values) else np.ascontiguousarray
+        return Standardised(stored(values), self.transform @ mixing)
+
 
 def standardise(encoded: Encoded, weights: Array, centre: bool, scale: bool = True) -> Standardised:
     """Unit mean square, about the mean if `centre`, which needs an intercept to absorb it.
@@ -54,7 +60,7 @@ def standardise(encoded: Encoded, weights: Array, centre: bool, scale: bool = Tr
 
 
 def orthonormalised(columns: Standardised, together: Array, weights: Array) -> Standardised:
-    """Make each set of columns orthonormal, so that its group penalty ignores their coding."""
+    """Each set of columns orthonormal: the coding of group lasso fits in format version 1."""
     blocks = []
     for members in np.split(np.arange(len(together)), np.flatnonzero(np.diff(together)) + 1):
         if len(members) == 1:
@@ -64,16 +70,16 @@ def orthonormalised(columns: Standardised, together: Array, weights: Array) -> S
         part = part.toarray() if sparse.issparse(part) else part
         values, vectors = np.linalg.eigh(np.cov(part.T, aweights=weights, ddof=0))
         blocks.append((vectors / np.sqrt(np.where(values > 1e-10, values, 1.0))) @ vectors.T)
-    mixing = sparse.csr_array(sparse.block_diag(blocks))
-    values = columns.values @ mixing
-    values = sparse.csc_array(values) if sparse.issparse(values) else np.ascontiguousarray(values)
-    return Standardised(values, columns.transform @ mixing)
+    return columns.mixed(sparse.csr_array(sparse.block_diag(blocks)))
 
 
-def redundant(encoded: Encoded, weights: Array, centre: bool) -> tuple[list[int], dict[int, int]]:
+def redundant(
+    encoded: Encoded, weights: Array, centre: bool, alone: Array
+) -> tuple[list[int], dict[int, int]]:
     """The constant columns, and for each copy of a column (in any units) the first of its kind.
 
-    Without `centre`, a column and a shifted copy of it are different columns.
+    Without `centre`, a column and a shifted copy of it are different columns. Only the columns
+    marked `alone` count as copies: the others are needed to complete their term.
     """
     values = encoded.values
     mean, sd = moments(values, weights)
@@ -81,7 +87,7 @@ def redundant(encoded: Encoded, weights: Array, centre: bool) -> tuple[list[int]
     constant = flat & (encoded.intercept | (mean == 0))
     constant[: encoded.intercept] = False
     shift, spread = (mean, sd) if centre else (0 * mean, np.hypot(mean, sd))
-    candidates = np.flatnonzero(~flat)
+    candidates = np.flatnonzero(~flat & alone)
     # Copies have the same projection on any vector, so sorting by one brings them together.
     probes = np.random.default_rng(0).standard_normal((len(weights), 3))
     probes *= np.sqrt(weights / weights.sum())[:, None]

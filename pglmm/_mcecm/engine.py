@@ -7,7 +7,7 @@ import numpy as np
 
 from pglmm._data import limits
 from pglmm._laplace.boundary import revived, snapped
-from pglmm._laplace.engine import LaplaceEngine, restarted
+from pglmm._laplace.engine import ON_A_PATH, LaplaceEngine, restarted
 from pglmm._laplace.objective import LaplacePoint
 from pglmm._mcecm.came import came
 from pglmm._mcecm.e_step import EStep
@@ -46,11 +46,12 @@ class McecmEngine:
         options: OptimControl,
         rng: np.random.Generator,
         points: int,
+        stopping: Stopping = ON_A_PATH,
     ) -> None:
         self.problem, self.sampler, self.options, self.rng = problem, sampler, options, rng
         most = options.nmc_max or max(min(5000, limits.most_draws(problem)), options.nmc_start or 0)
         self.e_step = EStep(problem, sampler, options.nmc_start or min(100, most), most, rng)
-        self.laplace = LaplaceEngine(problem)
+        self.laplace = LaplaceEngine(problem, stopping)
         self.points = options.m or points
         # Every model's log-likelihood uses the same points, so that their differences are precise.
         self._came_seed = int(rng.integers(2**63))
@@ -111,7 +112,7 @@ class McecmEngine:
             model = self.laplace.fit(penalty, point.theta, free)
             exact = problem.likelihood.is_normal or not problem.alive(model.theta)[0].any()
             return model.theta, exact and model.converged
-        stopping = Stopping(1e-6, options.conv_cd, options.maxit_cd)
+        stopping = Stopping(self.laplace.stopping.gain, options.conv_cd, options.maxit_cd)
         expectation = self.e_step(point.theta, point.mode)
         solution = m_step(problem, point.theta, expectation, penalty, free, stopping)
         theta = solution.point.theta

@@ -1,7 +1,8 @@
-"""Sums and matrix products within groups of rows, with no Python loop over groups."""
+"""Sums and matrix products within groups of rows, with no Python loop over small groups."""
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
@@ -9,6 +10,7 @@ from scipy import sparse
 from pglmm._types import Array
 
 _SMALL_PRODUCT = 6  # up to this many entries, elementwise work beats batched BLAS
+_LARGE_GROUP = 40  # from this mean size, a product for each group beats gathering padded batches
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,20 @@ class Groups:
         n = len(self.codes)
         return sparse.csr_array((np.ones(n), self.order, self.starts), shape=(self.count, n))
 
+    @cached_property
+    def _spans(self) -> list[slice] | None:
+        """Where each group is in `order`, if the groups are large."""
+        if len(self.codes) < _LARGE_GROUP * self.count:
+            return None
+        return [slice(*pair) for pair in pairwise(self.starts.tolist())]
+
+    @cached_property
+    def _is_sorted(self) -> bool:
+        return bool((np.diff(self.codes) >= 0).all())
+
+    def _sorted(self, values: Array) -> Array:
+        return values if self._is_sorted else values.take(self.order, axis=0)
+
     def sum(self, values: Array) -> Array:
         """(N, ...) -> (count, ...)."""
         flat = values.reshape(len(values), -1)
@@ -58,12 +74,17 @@ class Groups:
         i, j = a.shape[1], b.shape[1]
         if self.count == 1:
             return (a.T @ b)[None]
+        if self._spans is not None and i * j > 1:
+            a, b, total = self._sorted(a), self._sorted(b), np.empty((self.count, i, j))
+            for k, rows in enumerate(self._spans):
+                np.matmul(a[rows].T, b[rows], out=total[k])
+            return total
         if i * j <= _SMALL_PRODUCT or min(i, j) == 1:
             return self.sum(a[:, :, None] * b[:, None, :])
         total = np.zeros((self.count, i, j))
         for batch in self.batches(1 << 14):
-            left = a[batch.rows] * batch.real[:, :, None]
-            total[batch.groups] += left.transpose(0, 2, 1) @ b[batch.rows]
+            left = a.take(batch.rows, axis=0) * batch.real[:, :, None]
+            total[batch.groups] += left.transpose(0, 2, 1) @ b.take(batch.rows, axis=0)
         return total
 
     def apply(self, a: Array, matrices: Array) -> Array:
@@ -75,7 +96,7 @@ class Groups:
             return np.einsum("ni,nij->nj", a, matrices.take(self.codes, axis=0))
         product = np.empty((len(a), j))
         for batch in self.batches(1 << 14):
-            product[batch.rows] = a[batch.rows] @ matrices[batch.groups]
+            product[batch.rows] = a.take(batch.rows, axis=0) @ matrices[batch.groups]
         return product
 
     def batches(self, most_rows: int) -> list[Batch]:

@@ -21,6 +21,7 @@ class Likelihood(ABC):
     family: str
     link: str
     stan_code: int  # the branch of stan/random_effects.stan
+    effect_scale: float  # of a large effect of a standardised covariate, for priors
     has_dispersion = False
     is_normal = False  # then the Laplace approximation is exact
     # A warm start takes log(dispersion) no higher, since its gradient can vanish above.
@@ -77,6 +78,7 @@ class Normal(Likelihood):
     """Gaussian with variance dispersion / weight."""
 
     family, link, stan_code = "gaussian", "identity", 0
+    effect_scale = 0.5  # the response is standardised
     has_dispersion = is_normal = True
 
     def mean(self, eta: Array) -> Array:
@@ -136,6 +138,7 @@ class Logit(_Binomial):
     """Binomial with the logit link."""
 
     link, stan_code = "logit", 1
+    effect_scale = 1.0
 
     def mean(self, eta: Array) -> Array:
         return special.expit(eta)
@@ -184,6 +187,7 @@ class Probit(_Binomial):
     """Binomial with the probit link."""
 
     link, stan_code = "probit", 2
+    effect_scale = 0.6  # the logit's, by the ratio of the links' slopes at one half
 
     def mean(self, eta: Array) -> Array:
         return special.ndtr(eta)
@@ -217,6 +221,7 @@ class CLogLog(_Binomial):
     """Binomial with the complementary log-log link."""
 
     link, stan_code = "cloglog", 3
+    effect_scale = 0.7  # the logit's, by the ratio of the links' slopes at one half
 
     @staticmethod
     def _hazard(eta: Array) -> Array:
@@ -255,6 +260,7 @@ class PoissonLog(Likelihood):
     """Poisson with the log link."""
 
     family, link, stan_code = "poisson", "log", 4
+    effect_scale = 0.5
 
     def mean(self, eta: Array) -> Array:
         return np.exp(np.minimum(eta, _MAX_ETA))

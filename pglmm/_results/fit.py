@@ -15,6 +15,7 @@ from pglmm._data.from_blocks import BlockSource
 from pglmm._data.table import Columns, as_frame
 from pglmm._errors import InputError, listing, suggestion
 from pglmm._results import tables
+from pglmm._results.bicq import with_bicq
 from pglmm._results.estimate import Estimate
 from pglmm._results.inference import fixed_covariance
 from pglmm._results.predict import Predictor
@@ -104,9 +105,22 @@ class Fit:
         """The residual variance (Gaussian), the size (negative binomial), or else 1."""
         return self._scale.dispersion(self._estimate.theta)
 
-    def selected(self) -> Selected:
-        """The names of the fixed effects and the random slopes (or blocks) that are not zero."""
-        return Selected(*tables.selected_names(self._design, self._estimate.theta))
+    def selected(self, terms: bool = False) -> Selected:
+        """The fixed effects and the random slopes (or blocks) that are not zero.
+
+        They are named by column, or with `terms` by term.
+        """
+        theta = self._estimate.theta
+        return Selected(*tables.selected_names(self._design, theta, check.flag("terms", terms)))
+
+    def evidence(self, factor: str | None = None) -> pd.DataFrame:
+        """Each term's log Bayes factor, given the rest of the chosen model: `fixed` and `random`.
+
+        Above 3 the data speak strongly for the term, and below 0 against it. It is NaN where the
+        term is no candidate. Without `factor`, `random` is the largest over the grouping factors.
+        """
+        among = range(len(self._design.random)) if factor is None else [self._term(factor)]
+        return tables.evidence_table(self._design, self._estimate, among)
 
     def screened(self) -> list[str] | None:
         """The random slopes that passed pre-screening, or None if there was none."""
@@ -130,7 +144,7 @@ class Fit:
     @property
     def results_all(self) -> pd.DataFrame:
         """A row for each model on the path: its penalties, size, criteria and convergence."""
-        return tables.results_table(self._design, self._estimate)
+        return tables.results_table(self._design, self._with_bicq)
 
     def path(self) -> Path:
         """The fixed effects and the variances of each model in `results_all`."""
@@ -150,14 +164,18 @@ class Fit:
 
     def aic(self) -> float:
         """Akaike's criterion."""
-        return self._criteria()["AIC"]
+        return self._criteria(self._estimate)["AIC"]
 
     def bic(self) -> pd.Series:
-        """BIC, BICh and BICNgrp, and BICq where the search computed it."""
-        return pd.Series(self._criteria(), name="criterion").drop("AIC")
+        """BIC, BICh and BICNgrp; and BICq after a search by it, or by the evidence under MCECM."""
+        estimate = self._with_bicq if self._estimate.is_shrunk else self._estimate
+        return pd.Series(self._criteria(estimate), name="criterion").drop("AIC")
 
-    def _criteria(self) -> dict[str, float]:
-        estimate = self._estimate
+    @cached_property
+    def _with_bicq(self) -> Estimate:
+        return with_bicq(self._design.problem, self._estimate)
+
+    def _criteria(self, estimate: Estimate) -> dict[str, float]:
         q_deviance = estimate.path.best.q_deviance if estimate.is_shrunk else None
         return criteria(
             self._design.problem, self.log_lik(), estimate.size, self.nobs(), q_deviance

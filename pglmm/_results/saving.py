@@ -27,11 +27,11 @@ from pglmm._results.estimate import Estimate
 from pglmm._results.fit import Fit
 from pglmm._results.plain_table import Plain, pack_matrix, pack_table, unpack_matrix, unpack_table
 from pglmm._selection.criteria import Size
-from pglmm._selection.path import Path, Step
+from pglmm._selection.path import Evidence, Path, Step
 from pglmm._threads import numerical_work
 from pglmm._types import Array
 
-_KIND, _VERSION = "fit", 1
+_KIND, _VERSION = "fit", 2
 
 
 def _from_formula(recipe: Plain, table: Table) -> Design:
@@ -59,7 +59,7 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
         "recipe": source.recipe(),
         "table": pack_table(source.table),
         "notes": fit._design.notes,
-        "estimate": _pack_estimate(fit._estimate),
+        "estimate": _pack_estimate(fit._with_bicq),
         "names": _names(fit._design),
         "values": _values(fit),
     }
@@ -166,7 +166,7 @@ def _pack_estimate(estimate: Estimate) -> Plain:
     ]
     return vars(estimate) | {
         "size": asdict(estimate.size),
-        "path": vars(path) | {"steps": steps},
+        "path": vars(path) | {"steps": steps, "evidence": path.evidence and vars(path.evidence)},
         "thetas": pack_matrix(thetas),
         "draws": None if draws is None else vars(draws),
     }
@@ -183,9 +183,12 @@ def _unpack_estimate(plain: Plain, design: Design) -> Estimate:
         )
         for step, t in zip(packed, thetas.T.toarray(order="C"), strict=True)
     ]
+    evidence = plain["path"].get("evidence")  # format version 1 has none
     parts: Plain = {
         "size": Size(**plain["size"]),
-        "path": Path(**plain["path"] | {"steps": steps}),
+        "path": Path(
+            **plain["path"] | {"steps": steps, "evidence": evidence and Evidence(**evidence)}
+        ),
         "draws": None if plain["draws"] is None else Draws(**plain["draws"]),
         "warnings": _texts(plain["warnings"]),
     }
@@ -223,6 +226,15 @@ def _check_estimate(estimate: Estimate, design: Design) -> None:
         numbers += [step.stage, step.lambda0, step.lambda1, step.model.log_lik]
         if path.criterion is not None:
             numbers.append(step.criterion(problem, path.criterion))
+    if (evidence := path.evidence) is not None:
+        units = [design.fixed.units, *(own.effects.units for own in design.random)]
+        found = [(each.shape, each.dtype.kind) for each in (evidence.fixed, *evidence.random)]
+        _require(
+            found == [((len(each.names),), "f") for each in units]
+            and len(_texts(evidence.moves)) == len(evidence.log_posteriors) > 0,
+            "the evidence does not match the model",
+        )
+        numbers += [*evidence.log_posteriors, evidence.seed]
     _require(all(isinstance(x, int | float) for x in numbers), "a number is missing")
     _texts([estimate.engine, estimate.method, *path.notes])
     _require(isinstance(estimate.penalty, str | None), "the penalty is not named")

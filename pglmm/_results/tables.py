@@ -1,11 +1,13 @@
 """The path and the draws as labelled tables."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from pglmm._data.design import Design
+from pglmm._data.design import Coefficients, Design
+from pglmm._data.formula import unordered
 from pglmm._errors import InputError
 from pglmm._mcecm.samplers.base import CHAINS
 from pglmm._results.estimate import Estimate
@@ -24,16 +26,42 @@ def variance_index(design: Design) -> pd.MultiIndex:
     return pd.MultiIndex.from_tuples(pairs, names=["factor", "term"])
 
 
-def selected_names(design: Design, theta: Array) -> tuple[list[str], list[str]]:
+def selected_names(
+    design: Design, theta: Array, terms: bool = False
+) -> tuple[list[str], list[str]]:
     """The fixed effects and the random slopes (or blocks) that are not zero."""
     fixed, scale = design.fixed, UserScale(design)
-    kept = np.flatnonzero((scale.beta(theta) != 0) & ~fixed.is_intercept)
+
+    def names(coefficients: Coefficients, kept: Array) -> list[str]:
+        labels = coefficients.labels if terms else coefficients.names
+        return [labels[j] for j in np.flatnonzero(kept & ~coefficients.is_intercept)]
+
     random = [
-        own.name if design.source.is_blocks else own.effects.names[j]
+        own.name if design.source.is_blocks else name
         for i, own in enumerate(design.random)
-        for j in np.flatnonzero(scale.gamma(theta, i).any(axis=1) & ~own.effects.is_intercept)
+        for name in names(own.effects, scale.gamma(theta, i).any(axis=1))
     ]
-    return [fixed.names[j] for j in kept], list(dict.fromkeys(random))
+    return list(dict.fromkeys(names(fixed, scale.beta(theta) != 0))), list(dict.fromkeys(random))
+
+
+def evidence_table(design: Design, estimate: Estimate, factors: Iterable[int]) -> pd.DataFrame:
+    """A row for each term. Its slope's evidence is the largest over these grouping factors."""
+    evidence = estimate.path.evidence
+    if evidence is None:
+        raise InputError(
+            "This fit has no evidence. It comes from glmm_pen and phmm_pen with "
+            "bic_option='evidence', their default."
+        )
+    parts = [("fixed", design.fixed, evidence.fixed)]
+    parts += [("random", design.random[i].effects, evidence.random[i]) for i in factors]
+    spellings: dict[str, str] = {}  # a:b in one part of a formula is b:a in another
+    columns: dict[str, dict[str, float]] = {"fixed": {}, "random": {}}
+    for column, coefficients, values in parts:
+        units, found = coefficients.units, columns[column]
+        for unit in np.unique(units.of[~coefficients.is_intercept]):
+            name = spellings.setdefault(unordered(units.names[unit]), units.names[unit])
+            found[name] = np.fmax(found.get(name, np.nan), values[unit])
+    return pd.DataFrame(columns, pd.Index(spellings.values(), name="term"), dtype=float)
 
 
 def results_table(design: Design, estimate: Estimate) -> pd.DataFrame:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pglmm._mcecm.engine import Draws
+from pglmm._mcecm.engine import Draws, McecmEngine
 from pglmm._mcecm.whitening import batch_losses
 from pglmm._model.problem import Problem
 from pglmm._types import Array
@@ -66,6 +66,10 @@ class QReference:
 
     gamma: Array
     draws: Draws
+
+    @classmethod
+    def drawn(cls, engine: McecmEngine, theta: Array) -> "QReference":
+        return cls(engine.problem.gammas(theta)[0], engine.draw(theta, 2 * engine.e_step.size))
 
     def deviance(self, problem: Problem, theta: Array) -> float:
         """-2 E[log f(y | alpha; theta) + log phi(alpha)] over the draws."""

@@ -8,6 +8,9 @@ import numpy as np
 from pglmm._model.engine import Model
 from pglmm._model.problem import Problem
 from pglmm._selection.criteria import Size, criteria, search_price
+from pglmm._types import Array
+
+EVIDENCE_STAGE = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +23,7 @@ class Step:
     model: Model
     size: Size
     q_deviance: float | None = None
+    log_posterior: float | None = None
 
     def criterion(self, problem: Problem, name: str) -> float:
         """The value that a search compares. It counts a binomial's trials, and not its rows."""
@@ -28,7 +32,20 @@ class Step:
         )
         if name == "EBIC":
             values[name] = values["BIC"] + search_price(problem, self.size)
+        if self.log_posterior is not None:
+            values["evidence"] = -2 * self.log_posterior
         return values[name] if np.isfinite(values[name]) else np.inf
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """What the last stage found. A log Bayes factor is NaN where a unit is no candidate."""
+
+    fixed: Array  # for each fixed unit
+    random: list[Array]  # for each grouping factor, for each unit
+    moves: list[str]  # the climb that ended in the chosen model, from its start
+    log_posteriors: list[float]  # after each move
+    seed: int  # for BICq's draws, which are made when asked for
 
 
 @dataclass(eq=False)
@@ -40,6 +57,7 @@ class Path:
     chosen: int = 0
     screened: list[list[bool]] | None = None  # each term's rows that passed pre-screening
     notes: list[str] = field(default_factory=list)
+    evidence: Evidence | None = None
 
     @property
     def best(self) -> Step:

@@ -24,6 +24,8 @@ class Penalties:
     # For each term, the fixed effect of the same covariate as each row, or -1.
     partners: list[Array] = field(default_factory=list)
     hierarchy: bool = False
+    # For each term, the first of the rows that each row enters and leaves with.
+    leaders: list[Array] = field(default_factory=list)
 
     def protected(self, theta: Array) -> Array:
         """The fixed effects that the hierarchy frees from the penalty at this theta."""
@@ -40,8 +42,9 @@ class Penalties:
         lambdas, groups = [lambda0 * self.fixed], [self.together]
         if theta is not None:
             lambdas[0][self.together[self.protected(theta)]] = 0
-        for term, rows in zip(problem.terms, self.rows, strict=True):
-            groups.append(sum(map(len, lambdas)) + term.covariance.row_of)
+        for i, (term, rows) in enumerate(zip(problem.terms, self.rows, strict=True)):
+            row_of = self.leaders[i][term.covariance.row_of]
+            groups.append(sum(map(len, lambdas)) + row_of)
             lambdas.append(lambda1 * rows)
         if problem.likelihood.has_dispersion:
             groups.append(np.array([sum(map(len, lambdas))]))

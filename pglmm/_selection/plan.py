@@ -22,7 +22,6 @@ class Plan:
     screening_lambda: float
     start: Array
     was_screened: bool
-    may_restore: bool  # whether a dropped slope can come back
     notes: list[str]
 
 
@@ -66,5 +65,4 @@ def make_plan(starter: Starter, control: SelectControl, unit: float) -> Plan:
             f"{lambda0[0] * unit:.3g}."
         )
     start = screened(penalties, model.theta) if screen else model.theta
-    may_restore = control.lambda1_seq is None and starter.only_with_fixed_effect is None
-    return Plan(lambda0, lambda1, screening, start, screen, may_restore, notes)
+    return Plan(lambda0, lambda1, screening, start, screen, notes)

@@ -1,6 +1,6 @@
 """The searches over two penalties. They know an engine only by its `fit`."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -8,12 +8,10 @@ import numpy as np
 from pglmm._laplace.objective import LaplacePoint
 from pglmm._model.engine import Engine, Model
 from pglmm._selection.criteria import QReference, Size
-from pglmm._selection.omitted import strongest_omitted
 from pglmm._selection.path import Path, Step
 from pglmm._selection.penalties import Penalties
 from pglmm._selection.plan import Plan
 from pglmm._selection.start import is_separated, runs_away
-from pglmm._selection.support import MANY_CANDIDATES, supported_fixed, supported_slopes
 from pglmm._types import Array, Report
 
 _MAX_EXTENSIONS = 4
@@ -29,10 +27,12 @@ class Search:
         plan: Plan,
         criterion: str,
         reference: QReference | None,
+        log_posterior: Callable[[Array], float] | None,
         report: Report,
     ) -> None:
         self.engine, self.penalties, self.problem = engine, penalties, penalties.problem
         self.plan, self.reference, self.report = plan, reference, report
+        self.log_posterior = log_posterior
         self.path = Path(criterion, notes=list(plan.notes))
         if plan.was_screened:
             self.path.screened = [rows.tolist() for rows in self.problem.alive(plan.start)]
@@ -44,10 +44,9 @@ class Search:
         path, lambda0 = self.path, self.plan.lambda0
         self.total = len(self.lambda1) + len(lambda0)
         first = self._sweep(1, None, [(lambda0[0], each) for each in self.lambda1])
-        among = supported_slopes(path, self.penalties, self._sound(first))
-        best = path.steps[path.lowest(self.problem, among)]
-        second = self._sweep(2, self._restored(best), [(each, best.lambda1) for each in lambda0])
-        path.chosen = self._choose_fixed(second)
+        best = path.steps[self._choose(first)]
+        second = self._sweep(2, best, [(each, best.lambda1) for each in lambda0])
+        path.chosen = self._choose(second)
         # The top of a default sequence comes from a GLM, and may leave an effect in a mixed model.
         for _ in range(_MAX_EXTENSIONS * extend):
             last = path.steps[-1]
@@ -55,88 +54,29 @@ class Search:
             if last.model is not path.best.model or not last.model.theta[penalty.penalised].any():
                 break
             self._sweep(2, last, [(last.lambda0 * 1.5, last.lambda1)])
-            path.chosen = self._choose_fixed(range(second.start, len(path.steps)))
-        if self.penalties.hierarchy or self.penalties.n_slopes > MANY_CANDIDATES:
-            # The first stage could not see that a false slope holds a fixed effect in, nor tell
-            # slopes apart beside many false fixed effects. So choose lambda1 again.
-            best, larger = path.best, self.lambda1[self.lambda1 > path.best.lambda1]
-            third = self._sweep(3, best, [(best.lambda0, each) for each in larger])
-            among = supported_slopes(path, self.penalties, [path.chosen, *third])
-            path.chosen = path.lowest(self.problem, among)
-        self._restore_partners()
+            path.chosen = self._choose(range(second.start, len(path.steps)))
         return path
 
     def full_grid(self) -> Path:
         """Every pair. Each row starts from the first model of the row before."""
         path, lambda0 = self.path, self.plan.lambda0
         self.total = len(self.lambda1) * len(lambda0)
-        rows: list[range] = []
+        before = None
         for lambda1 in self.lambda1:
-            before = path.steps[rows[-1].start] if rows else None
-            rows.append(self._sweep(1, before, [(each, lambda1) for each in lambda0]))
-        firsts = supported_slopes(path, self.penalties, [row.start for row in rows])
-        bests = [self._choose_fixed(row) for row in rows if row.start in firsts]
-        path.chosen = path.lowest(self.problem, bests)
-        first = path.steps[path.chosen - path.chosen % len(lambda0)]
-        if (fuller := self._restored(first)) is not first:
-            again = self._sweep(2, fuller, [(each, first.lambda1) for each in lambda0])
-            path.chosen = self._choose_fixed(again)
-        self._restore_partners()
+            before = path.steps[self._sweep(1, before, [(each, lambda1) for each in lambda0]).start]
+        path.chosen = self._choose(range(len(path.steps)))
         return path
 
-    def _restored(self, step: Step) -> Step:
-        """The step with the dropped slopes that BIC clearly wants, which stay unpenalised.
-
-        Each must lower BIC by 2 log q, the price of having looked at q slopes.
-        """
-        candidates = max(self.penalties.n_slopes, 2)
-        least = np.log(self.problem.sample_size * candidates)
-        while fuller := self._with_another_slope(step, "BIC", 2 * np.log(candidates), least, False):
-            step = fuller
-        return step
-
-    def _restore_partners(self) -> None:
-        """Offer each chosen fixed effect its slope again, at the criterion's own price.
-
-        Under the hierarchy a false slope costs a fixed effect too, so the criterion takes a
-        lambda1 that drops all of them, and the weaker true slopes with them.
-        """
-        path = self.path
-        if not self.penalties.hierarchy or path.criterion == "BICq":
-            return
-        while fuller := self._with_another_slope(path.best, str(path.criterion), 0.0, 1.0, True):
-            path.chosen = len(path.steps)
-            path.steps.append(replace(fuller, stage=3))
-
-    def _with_another_slope(
-        self, step: Step, criterion: str, margin: float, least_evidence: float, partnered: bool
-    ) -> Step | None:
-        """The step with the strongest dropped slope, if that lowers the criterion by `margin`."""
-        if not self.plan.may_restore or not np.isfinite(step.model.log_lik):
-            return None
-        omitted = strongest_omitted(self.penalties, step.model.theta, partnered)
-        if omitted is None or not omitted.evidence > least_evidence:
-            return None
-        trial = self._fit(omitted.penalties, step.stage, step.lambda0, step.lambda1, omitted.start)
-        before, after = (each.criterion(self.problem, criterion) for each in (step, trial))
-        if not before - after > margin:
-            return None
-        self.penalties = omitted.penalties
-        return trial
-
-    def _choose_fixed(self, among: range) -> int:
-        supported = supported_fixed(self.path, self.penalties, self._sound(among))
-        return self.path.lowest(self.problem, supported)
-
-    def _sound(self, among: range) -> Sequence[int]:
-        """These steps, less those that were given up as separated, if any others are left."""
+    def _choose(self, among: range) -> int:
+        """The best of these steps, passing over those that were given up as separated."""
 
         def is_sound(model: Model) -> bool:
             if model.converged or not np.isfinite(model.log_lik):
                 return True
             return not is_separated(LaplacePoint(self.problem, model.theta))
 
-        return [i for i in among if is_sound(self.path.steps[i].model)] or among
+        sound = [i for i in among if is_sound(self.path.steps[i].model)]
+        return self.path.lowest(self.problem, sound or among)
 
     def _sweep(self, stage: int, before: Step | None, pairs: list[tuple[float, float]]) -> range:
         steps = self.path.steps
@@ -155,17 +95,13 @@ class Search:
             norms = new.norms(theta)
             if (old.derivative(norms) == new.derivative(norms))[norms > 0].all():
                 # Every non-zero is where both penalties are flat, so the solution stands.
-                return Step(stage, lambda0, lambda1, before.model, before.size, before.q_deviance)
-        return self._fit(penalties, stage, lambda0, lambda1, theta)
-
-    def _fit(
-        self, penalties: Penalties, stage: int, lambda0: float, lambda1: float, theta: Array
-    ) -> Step:
+                return replace(before, stage=stage, lambda0=lambda0, lambda1=lambda1)
         model = fit_at(self.engine.fit, penalties, lambda0, lambda1, theta)
         estimated = ~penalties.at(1.0, 1.0).penalised
         size = Size.of(self.problem, model.theta, estimated)
         deviance = self.reference.deviance(self.problem, model.theta) if self.reference else None
-        return Step(stage, lambda0, lambda1, model, size, deviance)
+        posterior = self.log_posterior(model.theta) if self.log_posterior else None
+        return Step(stage, lambda0, lambda1, model, size, deviance, posterior)
 
 
 def fit_at(

@@ -97,11 +97,13 @@ def screened(penalties: Penalties, theta: Array) -> Array:
     problem = penalties.problem
     weights = LaplacePoint(problem, theta).mode.weights
     gammas = problem.gammas(theta)
-    for term, gamma, rows in zip(problem.terms, gammas, penalties.rows, strict=True):
+    each = zip(problem.terms, gammas, penalties.rows, penalties.leaders, strict=True)
+    for term, gamma, rows, leader in each:
         variance = (gamma**2).sum(axis=1)
         signal = term.groups.sum(term.Z**2 * weights[:, None]) * variance
         evidence = (signal - np.log1p(signal)).sum(
             axis=0
         )  # the expected likelihood ratio statistic
-        gamma[(rows > 0) & (variance < _SCREENING_VARIANCE) & (evidence < _SCREENING_EVIDENCE)] = 0
+        passes = (rows == 0) | (variance >= _SCREENING_VARIANCE) | (evidence >= _SCREENING_EVIDENCE)
+        gamma[np.bincount(leader, passes)[leader] == 0] = 0
     return problem.with_gammas(theta, gammas)

@@ -50,7 +50,6 @@ class Loadings:
     """
 
     def __init__(self, problem: Problem, theta: Array, columns: list[Array] | None = None) -> None:
-        self.n_rows = len(problem.y)
         found = []
         for i, (term, where) in enumerate(zip(problem.terms, problem.slices, strict=True)):
             if columns is not None or theta[where].any():
@@ -61,7 +60,18 @@ class Loadings:
                 else:
                     values = term.Z @ gamma[:, kept]
                 found.append((i, kept, values, term.groups))
-        found.sort(key=lambda part: -len(part[1]) * part[3].count)
+        self._place(len(problem.y), found)
+
+    @classmethod
+    def of_parts(cls, n_rows: int, found: list[tuple[int, Array, Array, Groups]]) -> "Loadings":
+        """From each part's term, columns, values and groups."""
+        loadings = cls.__new__(cls)
+        loadings._place(n_rows, found)
+        return loadings
+
+    def _place(self, n_rows: int, found: list[tuple[int, Array, Array, Groups]]) -> None:
+        self.n_rows = n_rows
+        found = sorted(found, key=lambda part: -len(part[1]) * part[3].count)
         self.parts: list[Part] = []
         self.size = 0
         for i, kept, values, groups in found:

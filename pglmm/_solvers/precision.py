@@ -26,6 +26,10 @@ class Precision(ABC):
     def spread(self) -> list[Array]:
         """A H^-1 where A is not zero: for each part, an array shaped like its `values`."""
 
+    @abstractmethod
+    def variances(self) -> Array:
+        """The diagonal of H^-1."""
+
 
 def factorise(loadings: Loadings, weights: Array) -> Precision:
     """Choose the factorisation that suits A."""
@@ -48,7 +52,7 @@ def _inverse_root(blocks: Array) -> tuple[Array, float]:
     return np.array([linalg.lapack.dtrtri(each.T)[0] for each in lower]), log_determinant
 
 
-def _inverse(matrix: Array) -> tuple[Array, float]:
+def inverse_and_log_determinant(matrix: Array) -> tuple[Array, float]:
     """The inverse and log-determinant of one positive definite matrix."""
     if len(matrix) == 0:
         return matrix, 0.0
@@ -87,6 +91,9 @@ class BlockPrecision(Precision):
     def spread(self) -> list[Array]:
         return [self.part.groups.apply(self.part.values, self.inverse)]
 
+    def variances(self) -> Array:
+        return np.einsum("krs,krs->kr", self.root, self.root).ravel()
+
 
 class SchurPrecision(Precision):
     """Several factors: eliminate the largest, and invert the Schur complement S of the rest.
@@ -107,7 +114,8 @@ class SchurPrecision(Precision):
         own = self._product(self.values, self.positions, weighted, (n_rest, n_rest), dense)
         if dense:
             self.eliminated = self.head.solve(cross)
-            self.rest_inverse, rest_log = _inverse(own - cross.T @ self.eliminated + np.eye(n_rest))
+            schur = own - cross.T @ self.eliminated + np.eye(n_rest)
+            self.rest_inverse, rest_log = inverse_and_log_determinant(schur)
         else:
             steps = np.arange(first.groups.count + 1)
             blocks = sparse.bsr_array((self.head.inverse, steps[:-1], steps))
@@ -167,6 +175,12 @@ class SchurPrecision(Precision):
         ends = np.cumsum([part.width for part in self.parts[1:-1]], dtype=int)
         return [groups.apply(first.values, diagonal) - head, *np.split(rest, ends, axis=1)]
 
+    def variances(self) -> Array:
+        # I - H^-1 = A'W A H^-1.
+        pairs = zip(self.parts, self.spread(), strict=True)
+        used = (part.groups.sum(part.values * each * self.weights[:, None]) for part, each in pairs)
+        return 1 - np.concatenate([each.ravel() for each in used])
+
 
 def _gather(matrix: Matrix, rows: Array, columns: Array) -> Array:
     """matrix[rows[n, i], columns[n, j]] as (n, i, j)."""
@@ -183,7 +197,7 @@ def _sparse_inverse(matrix: sparse.csr_array) -> tuple[Matrix, float]:
     labels = connected_components(matrix, directed=False)[1]
     sizes = np.bincount(labels)
     if 4 * sizes.max() > len(labels):
-        return _inverse(matrix.toarray())
+        return inverse_and_log_determinant(matrix.toarray())
     order = np.argsort(labels, kind="stable")
     rows, columns, values, log_determinant = [], [], [], 0.0
     for size in np.unique(sizes):
@@ -209,6 +223,9 @@ class _DensePrecision(Precision):
         if v.size == 0:
             return v
         return linalg.cho_solve((self._lower.T, False), v, check_finite=False)
+
+    def variances(self) -> Array:
+        return np.diag(self.solve(np.eye(self.loadings.size)))
 
     def _on_pattern(self, full: Array) -> list[Array]:
         return [

@@ -1,0 +1,75 @@
+"""Between a design and the evidence stage: its models and prior, and its result by name."""
+
+import numpy as np
+
+from pglmm._data.design import Design
+from pglmm._data.formula import unordered
+from pglmm._errors import InputError
+from pglmm._model.priors import Prior
+from pglmm._model.terms import FIXED, NO_PARTNER, Effect, Members, ModelSpace
+from pglmm._options import PriorControl
+from pglmm._selection.evidence import Winner
+from pglmm._selection.path import Evidence
+from pglmm._selection.penalties import Penalties
+
+
+def space_of(design: Design, penalties: Penalties, hierarchy: bool) -> ModelSpace:
+    """What is not penalised is in every model. The fixed units come first, in their own order."""
+    units = design.fixed.units
+    effects = [
+        Effect(FIXED, columns, frozenset(units.margins.get(unit, ())))
+        for unit, columns in enumerate(units.columns())
+    ]
+    effects += [Effect(FIXED, np.array([j])) for j in range(len(units.of), design.problem.p)]
+    forced = np.flatnonzero(penalties.fixed == 0).tolist()
+    partners = {unordered(name): unit for unit, name in enumerate(units.names)}
+    for i, own in enumerate(design.random):
+        units, leaders = own.effects.units, penalties.leaders[i]
+        numbers = len(effects) + np.unique(leaders, return_inverse=True)[1]
+        first_rows = [columns[0] for columns in units.columns()]
+        for leader in np.unique(leaders):
+            rows, number = np.flatnonzero(leaders == leader), int(numbers[leader])
+            held = np.unique(units.of[rows]).tolist()  # several, where a bar has one variance
+            fixed = [partners.get(unordered(units.names[unit]), NO_PARTNER) for unit in held]
+            needs = {int(numbers[first_rows[j]]) for u in held for j in units.margins.get(u, ())}
+            if hierarchy:
+                needs |= set(fixed) - {NO_PARTNER}
+            if not penalties.rows[i][leader]:
+                forced.append(number)
+            partner = fixed[0] if len(held) == 1 else NO_PARTNER
+            effects.append(Effect(i, rows, frozenset(needs - {number}), partner))
+    return ModelSpace(effects, forced)
+
+
+def prior_of(design: Design, space: ModelSpace, control: PriorControl) -> Prior:
+    candidates = np.count_nonzero(space.is_candidate & space.is_fixed)
+    if control.expected_terms is not None and control.expected_terms >= candidates:
+        raise InputError(
+            f"expected_terms is {control.expected_terms:g}, and must be below the number of "
+            f"candidate fixed terms, {candidates}."
+        )
+    return Prior(design.problem.likelihood.effect_scale, **vars(control))
+
+
+def evidence_of(design: Design, space: ModelSpace, winner: Winner, seed: int) -> Evidence:
+    """The winner's record, unit by unit."""
+    random = [np.full(len(own.effects.units.names), np.nan) for own in design.random]
+    for effect, value in zip(space.effects, winner.bayes_factors, strict=True):
+        if effect.factor != FIXED:
+            units = design.random[effect.factor].effects.units
+            random[effect.factor][units.of[effect.columns]] = value
+
+    def name(i: int) -> str:
+        effect = space.effects[i]
+        if effect.factor == FIXED:
+            return design.fixed.units.names[i]
+        own = design.random[effect.factor]
+        return f"({own.effects.units.names[own.effects.units.of[effect.columns[0]]]} | {own.name})"
+
+    def move(before: Members, after: Members) -> str:
+        changes = (("−", before - after), ("+", after - before))
+        return " ".join(sign + name(i) for sign, effects in changes for i in sorted(effects))
+
+    moves = ["start", *map(move, winner.trail, winner.trail[1:])]
+    fixed = winner.bayes_factors[: len(design.fixed.units.names)]
+    return Evidence(fixed, random, moves, winner.scores, seed)

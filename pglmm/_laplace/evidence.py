@@ -1,0 +1,212 @@
+"""The evidence for a model: the density of the response, with all its parameters integrated out.
+
+Fixed and random effects are both normal, so one Laplace approximation at their joint mode takes
+them all. Each variance is then integrated by a Laplace step in its logarithm. A term of d columns
+gives each a d-th of its prior variance.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from pglmm._model.priors import FIXED_SCALES, Prior, VariancePrior
+from pglmm._model.problem import Problem
+from pglmm._model.terms import FIXED, Members, ModelSpace
+from pglmm._solvers.joint import JointNormal
+from pglmm._solvers.loadings import Loadings
+from pglmm._types import Array
+
+_FLAT_SD = 100.0  # of a fixed effect that is in every model, where its prior cancels
+_TOLERANCE = 0.01  # on the log of the evidence
+_MAX_ITERATIONS = 60
+_LONGEST_STEP = 2.0  # in a linear predictor or a log variance; a quadratic holds no further
+_LEAST_CURVATURE = 0.1  # in a log variance: less than any prior's at its mode
+_DIFFERENCE = 0.01  # in the log of the dispersion
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """One model at its mode."""
+
+    members: Members
+    log_evidence: float
+    variances: dict[int, float]  # of each random effect
+    scale_weights: Array  # the log posterior probability of each of FIXED_SCALES
+    dispersion: float
+    eta: Array
+    score: Array  # d log-likelihood / d eta
+    normal: JointNormal
+    layout: "Layout"
+    converged: bool
+
+    @property
+    def beta(self) -> Array:
+        """The coefficients of `layout.fixed_columns`."""
+        return self.normal.fixed * self.layout.fixed_sd
+
+
+class Layout:
+    """Where a model's effects are among its columns, and which variance each column has."""
+
+    def __init__(self, problem: Problem, space: ModelSpace, prior: Prior, members: Members) -> None:
+        self.problem = problem
+        self.fixed = space.of_factor(members, FIXED)
+        self.fixed_columns, self.fixed_sizes = space.columns(self.fixed)
+        self.random = [space.of_factor(members, i) for i in range(len(problem.terms))]
+        self.random_columns = [space.columns(effects) for effects in self.random]
+        self.is_candidate = np.repeat(space.is_candidate[self.fixed], self.fixed_sizes)
+        shared = prior.fixed_sd / np.sqrt(np.repeat(self.fixed_sizes, self.fixed_sizes))
+        self.fixed_sd = np.where(self.is_candidate, shared, _FLAT_SD)
+        self.owners = [i for own in self.random for i in own]
+        ends = np.cumsum([0, *map(len, self.random)])
+        self.random_owner = [
+            np.repeat(np.arange(ends[i], ends[i + 1]), sizes)
+            for i, (_, sizes) in enumerate(self.random_columns)
+        ]
+
+    @cached_property
+    def X(self) -> Array:
+        """The fixed columns, scaled so that their coefficients are standard normal."""
+        X = self.problem.X[:, self.fixed_columns]
+        return (X.toarray() if sparse.issparse(X) else X) * self.fixed_sd
+
+    @cached_property
+    def _Z(self) -> list[Array]:
+        return [
+            term.Z[:, columns] / np.sqrt(np.repeat(sizes, sizes))
+            for term, (columns, sizes) in zip(self.problem.terms, self.random_columns, strict=True)
+        ]
+
+    def loadings(self, variances: Array) -> Loadings:
+        sd, found = np.sqrt(variances), []
+        for i, (term, Z) in enumerate(zip(self.problem.terms, self._Z, strict=True)):
+            if Z.size:
+                columns, owner = self.random_columns[i][0], self.random_owner[i]
+                found.append((i, columns, Z * sd[owner], term.groups))
+        return Loadings.of_parts(len(self.problem.y), found)
+
+    def owner_of_each(self, loadings: Loadings) -> Array:
+        """For each entry of u, the position of its variance."""
+        each = (np.tile(self.random_owner[p.term], p.groups.count) for p in loadings.parts)
+        return np.concatenate([np.zeros(0, dtype=int), *each])
+
+    def unit_starts(self, loadings: Loadings) -> Array:
+        """Where each term of each group begins in u, and then its length."""
+        each = (np.tile(self.random_columns[p.term][1], p.groups.count) for p in loadings.parts)
+        return np.cumsum(np.concatenate([[0], *each]))
+
+
+def posterior_of(
+    problem: Problem, space: ModelSpace, prior: Prior, members: Members, near: Posterior | None
+) -> Posterior | None:
+    """Fit a model, starting from one `near` it. None if the numbers overflow."""
+    layout, likelihood = Layout(problem, space, prior, members), problem.likelihood
+    on_variances = prior.of_variances(space.is_candidate[layout.owners])
+    known = {} if near is None else near.variances
+    variances = np.array(
+        [known.get(i, v) for i, v in zip(layout.owners, on_variances.mode / 4, strict=True)]
+    )
+    eta = likelihood.starting_eta(problem.y) if near is None else near.eta
+    dispersion, last = 1.0 if near is None else near.dispersion, np.inf
+    score = problem.weights * likelihood.loss_and_score(problem.y, eta, dispersion)[1]
+    integral: _VarianceIntegral | None = None
+    for iteration in range(1, _MAX_ITERATIONS + 1):
+        weights = problem.weights * likelihood.curvature(problem.y, eta, dispersion)[0]
+        try:
+            normal = JointNormal(
+                layout.X,
+                layout.loadings(variances),
+                weights,
+                score + weights * (eta - problem.offset),
+            )
+        except np.linalg.LinAlgError:
+            return None
+        integral = integral or _VarianceIntegral(layout, normal.loadings, on_variances)
+        mode = problem.offset + normal.fitted
+        loss, score = likelihood.loss_and_score(problem.y, mode, dispersion)
+        used = 1 - normal.variances()
+        log_volume, step, promise = integral.at(normal, used[len(normal.fixed) :], variances)
+        value = problem.constant(dispersion) - problem.weights @ loss + log_volume
+        value -= (normal.mean @ normal.mean + normal.log_determinant) / 2
+        if np.isnan(value) or not np.isfinite(mode).all():
+            return None
+        converged = abs(value - last) < _TOLERANCE and promise < _TOLERANCE
+        if converged or iteration == _MAX_ITERATIONS:
+            break
+        reach = np.inf if likelihood.is_normal else _LONGEST_STEP
+        eta, last = eta + np.clip(mode - eta, -reach, reach), value
+        variances = variances * np.exp(step)
+        if likelihood.has_dispersion:
+            dispersion = _next_dispersion(problem, eta, dispersion, float(used.sum()))
+        score = problem.weights * likelihood.loss_and_score(problem.y, eta, dispersion)[1]
+    by_scale = value + _at_other_scales(normal, layout.is_candidate) - np.log(len(FIXED_SCALES))
+    log_evidence = float(np.logaddexp.reduce(by_scale))
+    return Posterior(
+        members, log_evidence, dict(zip(layout.owners, variances.tolist(), strict=True)),
+        by_scale - log_evidence, dispersion, mode, problem.weights * score, normal, layout,
+        bool(converged),
+    )  # fmt: skip
+
+
+def _at_other_scales(normal: JointNormal, among: Array) -> Array:
+    """The change of the log evidence with each scale: the posterior mean of a ratio of priors."""
+    values, vectors = np.linalg.eigh(normal.covariance[np.ix_(among, among)])
+    excess = FIXED_SCALES[:, None] ** -2 - 1
+    spread = 1 + excess * values
+    terms = np.log((1 + excess) / spread) - excess * (normal.fixed[among] @ vectors) ** 2 / spread
+    return terms.sum(axis=1) / 2
+
+
+class _VarianceIntegral:
+    """The step towards the variances' mode, and the volume of their posterior, in their logs."""
+
+    def __init__(self, layout: Layout, loadings: Loadings, prior: VariancePrior) -> None:
+        self.prior = prior
+        owner, starts = layout.owner_of_each(loadings), layout.unit_starts(loadings)
+        self.belongs = 1.0 * (owner[:, None] == np.arange(len(layout.owners)))
+        self.starts, self.sizes = starts[:-1], np.diff(starts)
+        self.unit_belongs = self.belongs[self.starts]
+
+    def at(self, normal: JointNormal, each: Array, variances: Array) -> tuple[float, Array, float]:
+        """(the log of prior times volume, the step, and what the step would gain).
+
+        `each` is the share of each effect's prior variance that the data take away. The step is
+        Newton's on the average information, and the volume is from the observed information.
+        """
+        if len(self.starts) == 0:
+            return 0.0, variances, 0.0
+        by_unit = np.add.reduceat(each, self.starts)
+        used, squares = by_unit @ self.unit_belongs, normal.random**2 @ self.belongs
+        pull, stiffness = self.prior.derivatives(variances)
+        gradient = (squares - used) / 2 + pull
+        own = self.belongs * normal.random[:, None]
+        average = own.T @ (own - normal.random_solve(own)) / 2
+        expected = (by_unit**2 / self.sizes) @ self.unit_belongs / 2
+        observed = expected * (2 * squares / np.maximum(used, 1e-12) - 1) - (squares - used) / 2
+        curvature = np.maximum(observed + stiffness, _LEAST_CURVATURE)
+        floor = np.maximum(curvature - np.diag(average), stiffness)
+        step = np.linalg.solve(average + np.diag(floor), gradient)
+        log_volume = self.prior.log_density(variances) + np.log(2 * np.pi / curvature) / 2
+        limited = np.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
+        return float(log_volume.sum()), limited, float(step @ gradient / 2)
+
+
+def _next_dispersion(problem: Problem, eta: Array, dispersion: float, used: float) -> float:
+    """One step on the likelihood at eta, allowing for the degrees of freedom that eta has used."""
+    likelihood, y, weights = problem.likelihood, problem.y, problem.weights
+    if likelihood.is_normal:
+        left = max(problem.sample_size - used, 1e-3)
+        return max(float(weights @ (y - eta) ** 2 / left), 1e-14)
+
+    def loss(shift: float) -> float:
+        at = dispersion * np.exp(shift)
+        curvature = np.average(np.log(likelihood.curvature(y, eta, at)[0]), weights=weights)
+        rows = weights @ likelihood.loss(y, eta, at)
+        return float(rows - problem.constant(at) + used * curvature / 2)
+
+    below, here, above = loss(-_DIFFERENCE), loss(0.0), loss(_DIFFERENCE)
+    slope, second = (above - below) / (2 * _DIFFERENCE), (above - 2 * here + below) / _DIFFERENCE**2
+    step = -slope / max(second, abs(slope), 1e-6)
+    return float(dispersion * np.exp(step))

@@ -1,0 +1,142 @@
+"""What each effect would add to a model's log evidence, or adds now, without fitting again.
+
+These come from the Gaussian working model at the mode, with the other variances held, so one pass
+over the data serves all the candidates. They are close for weak effects, and rank the strong ones.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from pglmm._laplace.evidence import Posterior
+from pglmm._model.priors import FIXED_SCALES, Prior
+from pglmm._model.problem import Problem, RandomTerm
+from pglmm._model.terms import FIXED, ModelSpace
+from pglmm._types import Array
+
+_CHUNK_ENTRIES = 2_000_000
+_LOG_SPACING = 1.5  # between the variances that a slope's evidence is summed over
+_LOG_VARIANCES = _LOG_SPACING * np.arange(-5, 3)  # relative to the prior's mode
+
+
+@dataclass(frozen=True, eq=False)
+class Gains:
+    """Log Bayes factors for the absent effects. A member's entries mean nothing."""
+
+    alone: Array
+    with_partner: Array  # for a slope and its absent fixed effect together
+
+
+class Forecaster:
+    def __init__(self, problem: Problem, space: ModelSpace, prior: Prior) -> None:
+        self.problem, self.space, self.prior = problem, space, prior
+        candidates = np.flatnonzero(space.is_candidate).tolist()
+        self.fixed = space.of_factor(candidates, FIXED)
+        self.slopes = [space.of_factor(candidates, i) for i in range(len(problem.terms))]
+        # Terms of one width are worked on together.
+        self._by_width: dict[int, list[int]] = {}
+        for i in self.fixed:
+            self._by_width.setdefault(len(space.effects[i].columns), []).append(i)
+        self._columns = {d: space.columns(own)[0] for d, own in self._by_width.items()}
+        self._slope_columns = [space.columns(own) for own in self.slopes]
+        on_slope = prior.of_variances(np.array([True]))
+        self._slope_variances = on_slope.mode * np.exp(_LOG_VARIANCES)
+        self._slope_log_weights = on_slope.log_density(self._slope_variances) + np.log(_LOG_SPACING)
+
+    def gains(self, model: Posterior) -> Gains:
+        space = self.space
+        alone, with_partner = np.zeros((2, len(space.effects)))
+        for width, effects in self._by_width.items():
+            step = max(_CHUNK_ENTRIES // (width * len(self.problem.y)), 1)
+            for low in range(0, len(effects), step):
+                columns = self._columns[width][low * width : (low + step) * width]
+                alone[effects[low : low + step]] = self._of_fixed(model, columns, width)
+        has_partner = space.has_partner(space.mask(model.members))
+        for i, effects in enumerate(self.slopes):
+            if effects:
+                lone, beside, with_partner[effects] = self._of_slopes(model, i)
+                alone[effects] = np.where(has_partner[effects], beside, lone)
+        return Gains(alone, with_partner)
+
+    def _of_fixed(self, model: Posterior, columns: Array, width: int) -> Array:
+        X, normal = self.problem.X[:, columns], model.normal
+        X = X.toarray() if sparse.issparse(X) else X
+        weighted = X * normal.weights[:, None]
+        projected = np.concatenate(
+            [normal.X.T @ weighted, normal.loadings.transposed_dot(weighted)]
+        )
+        information = _blocks(X, weighted, width) - _blocks(
+            projected, normal.solve(projected), width
+        )
+        values, vectors = np.linalg.eigh(information)
+        scores = np.einsum("ua,uab->ub", (model.score @ X).reshape(-1, width), vectors)
+        variances = (self.prior.fixed_sd * FIXED_SCALES[:, None, None]) ** 2 / width
+        by_scale = _twice_log_factor(scores, values, variances).sum(axis=2) / 2
+        return np.logaddexp.reduce(by_scale + model.scale_weights[:, None], axis=0)
+
+    def _of_slopes(self, model: Posterior, i: int) -> tuple[Array, Array, Array]:
+        """For a slope with mean zero, one beside its fixed effect, and one with a new fixed effect.
+
+        The columns of a term count as independent, and other grouping factors as known.
+        """
+        columns, sizes = self._slope_columns[i]
+        scores, information = _by_group(model, self.problem.terms[i], i, columns)
+        starts, shares = np.cumsum(sizes) - sizes, 1 / np.repeat(sizes, sizes)
+
+        of_fixed = shares * (self.prior.fixed_sd * FIXED_SCALES[model.scale_weights.argmax()]) ** 2
+
+        def of_mean(scores: Array, information: Array) -> Array:
+            return _twice_log_factor(scores.sum(axis=0), information.sum(axis=0), of_fixed)
+
+        lone, both = np.empty((2, len(self._slope_variances), len(columns)))
+        for k, variance in enumerate(self._slope_variances):
+            spread = 1 + variance * shares * information
+            lone[k] = _twice_log_factor(scores, information, variance * shares).sum(axis=0)
+            both[k] = lone[k] + of_mean(scores / spread, information / spread)
+
+        def averaged(twice_log: Array) -> Array:
+            by_term = np.add.reduceat(twice_log, starts, axis=1) / 2
+            return np.logaddexp.reduce(by_term + self._slope_log_weights[:, None], axis=0)
+
+        return averaged(lone), averaged(both - of_mean(scores, information)), averaged(both)
+
+    def losses(self, model: Posterior) -> dict[int, float]:
+        """Each member's log Bayes factor, as its prior density at zero over its posterior's."""
+        layout, normal, found = model.layout, model.normal, {}
+        ends = np.cumsum(layout.fixed_sizes)
+        for i, end, size in zip(layout.fixed, ends, layout.fixed_sizes, strict=True):
+            own = slice(end - size, end)
+            covariance, mean = normal.covariance[own, own], normal.fixed[own]
+            fit = mean @ np.linalg.solve(covariance, mean)
+            found[i] = float(fit + np.linalg.slogdet(covariance)[1]) / 2
+        variances, k = normal.variances(), len(normal.fixed)
+        each = (normal.mean**2 / variances + np.log(variances))[k:] / 2
+        totals = np.bincount(layout.owner_of_each(normal.loadings), each)
+        return found | dict(zip(layout.owners, totals.tolist(), strict=False))
+
+
+def _twice_log_factor(scores: Array, information: Array, variance: Array) -> Array:
+    """For a normal effect of this variance against none, given its score and information at 0."""
+    spread = 1 + variance * np.maximum(information, 0.0)
+    return variance * scores**2 / spread - np.log(spread)
+
+
+def _blocks(left: Array, right: Array, width: int) -> Array:
+    """The blocks on the diagonal of left' right."""
+    shape = (len(left), left.shape[1] // width, width)
+    return np.einsum("nua,nub->uab", left.reshape(shape), right.reshape(shape))
+
+
+def _by_group(model: Posterior, term: RandomTerm, i: int, columns: Array) -> tuple[Array, Array]:
+    """Each group's score and information for each column, given its other effects of factor i."""
+    Z, groups, weights = term.Z[:, columns], term.groups, model.normal.weights
+    scores = groups.sum(Z * model.score[:, None])
+    information = groups.sum(Z**2 * weights[:, None])
+    for part in model.normal.loadings.parts:
+        if part.term == i:
+            weighted = part.values * weights[:, None]
+            precision = groups.cross(weighted, part.values) + np.eye(part.width)
+            shared = groups.cross(weighted, Z)
+            information -= (shared * (np.linalg.inv(precision) @ shared)).sum(axis=1)
+    return scores, np.maximum(information, 0.0)
