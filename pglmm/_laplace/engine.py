@@ -52,7 +52,7 @@ def optimise(
             break
         again = descend(best.point.at(lifted))
         scaled = penalty.scaled(best.point.penalty_scale)
-        old, new = (s.point.value + scaled.value(s.point.theta) for s in (best, again))
+        old, new = (s.point.value + scaled.total(s.point.theta) for s in (best, again))
         if not new < old - stopping.gain:
             break
         best = Solution(again.point, again.converged, best.iterations + again.iterations)

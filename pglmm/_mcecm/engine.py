@@ -147,7 +147,7 @@ class McecmEngine:
             if not np.isfinite(point.value) or (at * theta < 0)[penalty.penalised].any():
                 return np.inf
             target = Whitened.at_mode(self.problem, at, point.mode)
-            return sample.loss_at(target) + penalty.value(at)
+            return sample.loss_at(target) + penalty.total(at)
 
         here = objective(theta)
         for ahead in (theta + odds * last, theta + odds / 3 * last):

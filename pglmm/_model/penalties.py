@@ -11,7 +11,7 @@ import numpy as np
 
 from pglmm._types import Array
 
-_NEVER = 1e100
+_NEVER, _TINY = 1e100, 1e-100
 
 # name -> (bend, default gamma), with the bend in units of lambda / curvature
 SHAPES = {"lasso": (_NEVER, 2 * _NEVER), "MCP": (0.0, 3.0), "SCAD": (1.0, 4.0)}
@@ -29,6 +29,9 @@ class Penalty:
     bend: Array
     flat: Array
     ridge: Array
+    # Adds -barrier * log(norm), a prior that keeps a group off zero. It is smooth, so a solver
+    # takes it as part of the loss.
+    barrier: Array | None = None
 
     @classmethod
     def none(cls, size: int) -> "Penalty":
@@ -41,12 +44,15 @@ class Penalty:
         return ((self.slope > 0) | (self.ridge > 0))[self.group]
 
     def scaled(self, factor: float) -> "Penalty":
+        """A barrier stands against the log-likelihood itself, and so is not scaled."""
         return replace(self, slope=self.slope * factor, ridge=self.ridge * factor)
 
     def on(self, index: Array) -> "Penalty":
         """The penalty on theta[index], with the rest taken as zero."""
         kept, group = np.unique(self.group[index], return_inverse=True)
-        return Penalty(group, *(a[kept] for a in (self.slope, self.bend, self.flat, self.ridge)))
+        slope, bend, flat, ridge = (a[kept] for a in (self.slope, self.bend, self.flat, self.ridge))
+        barrier = None if self.barrier is None else self.barrier[kept]
+        return Penalty(group, slope, bend, flat, ridge, barrier)
 
     def norms(self, values: Array) -> Array:
         """The Euclidean norm of each group."""
@@ -54,6 +60,23 @@ class Penalty:
 
     def value(self, theta: Array) -> float:
         return float(self.values(self.norms(theta)).sum())
+
+    def barrier_value(self, theta: Array) -> float:
+        if self.barrier is None:
+            return 0.0
+        return float(-self.barrier @ np.log(np.maximum(self.norms(theta), _TINY)))
+
+    def total(self, theta: Array) -> float:
+        return self.value(theta) + self.barrier_value(theta)
+
+    def with_barrier(self, theta: Array, gradient: Array, gram: Array) -> tuple[Array, Array]:
+        """A loss's gradient and curvature, plus the barrier's. Its curvature is the convex part."""
+        if self.barrier is None:
+            return gradient, gram
+        direction = theta / np.maximum(self.norms(theta)[self.group], _TINY) ** 2
+        pull = self.barrier[self.group] * direction
+        same_group = self.group[:, None] == self.group
+        return gradient - pull, gram + same_group * np.outer(pull, direction)
 
     def values(self, t: Array) -> Array:
         """Each group's penalty at the norms `t`, whose last axis is the groups."""

@@ -69,6 +69,15 @@ class Prior:
         """The largest scale of a fixed term."""
         return self.family_scale * self.effect_scale
 
+    def final_variances(self, beta: Array, sizes: Array) -> Array:
+        """Each coefficient's prior variance in the final fit, for terms of these sizes.
+
+        It is that of a t prior near `beta`, so that a large effect is hardly shrunk.
+        """
+        squares = np.bincount(np.repeat(np.arange(len(sizes)), sizes), beta**2)
+        T = E("FT", 4)
+        return np.repeat((T * self.fixed_sd**2 / sizes + squares) / (T + sizes), sizes)
+
     def of_variances(self, is_candidate: Array) -> VariancePrior:
         """For slopes that are candidates, and random effects that are in every model."""
         scale = self.family_scale * np.where(is_candidate, _SLOPE_SHARE * self.slope_scale, 1.0)

@@ -17,9 +17,6 @@ from pglmm._selection.path import Path
 from pglmm._types import Array
 
 _PATH_STARTS = int(E("ST", 2))
-# The estimates' prior is this many times wider than the family's scale, or than the scale that the
-# selected effects show if that is larger. It keeps them finite, and otherwise does little.
-_FINAL_WIDTH = E("FW", 1.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +55,7 @@ class EvidenceStage:
             climber.bayes_factors(model),
             model.converged,
             *self._start(model),
-            self._ridge(model),
+            self._penalty(model),
         )
 
     def _members(self, theta: Array) -> Members:
@@ -84,10 +81,18 @@ class EvidenceStage:
         theta = with_variances(problem, theta, variances, free)
         return factor_start(problem, theta, free, [1.0 * (own == 0) for own in variances]), free
 
-    def _ridge(self, model: Posterior) -> Penalty:
-        problem, layout = self.problem, model.layout
+    def _penalty(self, model: Posterior) -> Penalty:
+        """The priors under which the model is fitted: see `Prior.final_variances`."""
+        problem, layout, space = self.problem, model.layout, self.space
+        variances = self.prior.final_variances(model.beta, layout.fixed_sizes)
         # A Gaussian penalty is divided by the dispersion.
         unit = model.dispersion if problem.likelihood.is_normal else 1.0
-        ridge = np.zeros(problem.size)
-        ridge[layout.fixed_columns] = layout.is_candidate * unit / (_FINAL_WIDTH * layout.fixed_sd) ** 2
-        return replace(Penalty.none(problem.size), ridge=ridge)
+        ridge, barrier = np.zeros((2, problem.size))
+        ridge[layout.fixed_columns] = layout.is_candidate * unit / variances
+        group = np.arange(problem.size)
+        for i in layout.owners:
+            effect = space.effects[i]
+            rows = problem.terms[effect.factor].covariance.row_of
+            own = problem.slices[effect.factor].start + np.flatnonzero(np.isin(rows, effect.columns))
+            group[own], barrier[own[0]] = own[0], E("BC", 2) if space.is_candidate[i] else E("BG", 0)
+        return replace(Penalty.none(problem.size), group=group, ridge=ridge, barrier=barrier)

@@ -106,7 +106,8 @@ def _step(
     point: P, gram: Array, index: Array, penalty: Penalty, damping: float, stopping: Stopping
 ) -> tuple[P | None, float, bool]:
     """(the next point, or None if there is none; the next damping; whether this is the end)."""
-    here, gradient = point.theta[index], point.gradient[index]
+    here = point.theta[index]
+    gradient, gram = penalty.with_barrier(here, point.gradient[index], gram)
     floors = _floors(point, gram, index, penalty)
     before = penalty.value(here)
     rounding = 1e-14 * abs(point.value) + 1e-11
@@ -128,6 +129,7 @@ def _step(
         theta[index] = there
         trial = point.at(theta)
         gain = relief + point.value - trial.value
+        gain += penalty.barrier_value(here) - penalty.barrier_value(there)
         if point.ignored_gradient is not None:
             gain += point.ignored_gradient[index] @ step
         if np.isfinite(gain) and gain > 0.1 * promise - rounding:
