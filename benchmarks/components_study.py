@@ -149,7 +149,9 @@ if __name__ == "__main__":
     designs = [f"anova/{a}/{c}/" for c in PAPER_ANOVA for a in ("laplace", "mmla1", "mmla2")]
     designs += [f"genes/default/{setting}/{m}/" for setting, m in PAPER_GENES]
     designs += [f"genes/{variant}/1/20/" for variant in VARIANTS if variant != "default"]
-    results = run_study("components", replicate, designs, study_arguments(__doc__))
+    results = run_study(
+        "components", replicate, dict.fromkeys(designs, 100), study_arguments(__doc__)
+    )
     for kind, summarise, legend in (
         ("anova", anova_row, "Mean (standard deviation) [the paper's mean]"),
         ("genes", genes_row, "Mean ± standard error [the paper's mean]; error is |b - beta|^2"),

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+import planted
 
 import pglmm
 
@@ -91,6 +92,12 @@ def factor(seed, p=100, n=2500, groups=25):
     return Case(
         _frame(X, y=_binary(rng, eta), group=group), truth, truth, options={"covar": "factor"}
     )
+
+
+def on_real_covariates(seed, table, family, **size):
+    data, truth = planted.planted(table, planted.TABLES[table], family, seed, **size)
+    fixed = tuple(truth.fixef.index[truth.fixef != 0])
+    return Case(data, fixed, tuple(truth.slopes), options={"family": family})
 
 
 OTHER = {

@@ -38,7 +38,9 @@ def replicate(design, seed):
 
 
 if __name__ == "__main__":
-    results = run_study("intervals", replicate, DESIGNS, study_arguments(__doc__))
+    results = run_study(
+        "intervals", replicate, dict.fromkeys(DESIGNS, 100), study_arguments(__doc__)
+    )
     grouped = results.groupby("design", observed=True)[["group mean", "observation"]]
     cells = grouped.mean().round(1).astype(str) + " (" + grouped.sem().round(1).astype(str) + ")"
     print(markdown(cells.reset_index(names="family and groups")))

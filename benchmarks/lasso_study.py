@@ -92,7 +92,7 @@ def summary(table, statistic):
 
 
 if __name__ == "__main__":
-    results = run_study("lasso", replicate, list(DESIGNS), study_arguments(__doc__))
+    results = run_study("lasso", replicate, dict.fromkeys(DESIGNS, 100), study_arguments(__doc__))
     for kind in ("logistic", "Poisson", "Gaussian", "prediction"):
         own = results[results["design"].astype(str).str.startswith(kind)]
         if len(own):

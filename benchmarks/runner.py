@@ -16,9 +16,9 @@ import pandas as pd
 OUTPUT = Path(__file__).parent / "output"
 
 
-def study_arguments(description, replicates=100):
+def study_arguments(description):
     parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("--replicates", type=int, default=replicates, help="data sets per design")
+    parser.add_argument("--replicates", type=int, help="data sets for each design, if not its own")
     parser.add_argument("--jobs", type=int, default=os.cpu_count(), help="processes")
     parser.add_argument("--only", default="", help="run the designs whose name contains this")
     parser.add_argument("--report", action="store_true", help="only print what has been saved")
@@ -38,6 +38,7 @@ def _replicate(task):
 def run_study(name, function, designs, arguments):
     """Rows of `function(design, seed)`, a dict of plain values, for each design's name and seed.
 
+    `designs` maps a name to its number of data sets.
     Each row is appended to output/NAME.jsonl as it comes, and a later run does only the rest.
     """
     OUTPUT.mkdir(exist_ok=True)
@@ -45,9 +46,9 @@ def run_study(name, function, designs, arguments):
     lines = path.read_text().splitlines() if path.exists() else []
     rows = [json.loads(line) for line in lines if line.endswith("}")]
     done = {(row["design"], row["seed"]) for row in rows}
-    designs = [design for design in designs if arguments.only in design]
-    seeds = range(arguments.replicates)
-    tasks = [(function, d, seed) for seed in seeds for d in designs if (d, seed) not in done]
+    designs = {d: arguments.replicates or n for d, n in designs.items() if arguments.only in d}
+    wanted = {(design, seed) for design, count in designs.items() for seed in range(count)}
+    tasks = [(function, *each) for each in sorted(wanted - done, key=lambda each: each[::-1])]
     if tasks and not arguments.report:
         os.environ["OMP_NUM_THREADS"] = "1"  # for the workers
         context = multiprocessing.get_context("spawn")
@@ -55,9 +56,9 @@ def run_study(name, function, designs, arguments):
             for row in pool.map(_replicate, tasks):
                 print(json.dumps(row), file=file, flush=True)
                 rows.append(row)
-    table = pd.DataFrame(row for row in rows if row["design"] in designs and row["seed"] in seeds)
+    table = pd.DataFrame(row for row in rows if (row["design"], row["seed"]) in wanted)
     table = table.drop_duplicates(["design", "seed"])  # two runs at once can repeat a row
-    return table.assign(design=pd.Categorical(table["design"], designs))
+    return table.assign(design=pd.Categorical(table["design"], list(designs)))
 
 
 def _measure(prepare, arguments, repeats):

@@ -1,12 +1,18 @@
 """How often glmm_pen and phmm_pen keep the true and the false effects.
 
-The first designs are Tables 3 and 4 of Heiling and others (R Journal, 2023). Run them with
---only table, the other designs with --only other, and the factor covariance with --only factor.
+Choose among the designs with --only:
+
+- planted: known effects on the covariates and groups of real tables
+- table: Tables 3 and 4 of Heiling and others (R Journal, 2023)
+- other, and factor: other simulations, and the factor covariance
 """
+
+import itertools
 
 import designs
 import numpy as np
 import pandas as pd
+import planted
 from runner import markdown, run_study, study_arguments
 
 import pglmm
@@ -25,36 +31,47 @@ PAPER = {
 }
 METHODS = {
     "default": {},
-    "hierarchy BICh": {"hierarchy": True, "tuning_options": pglmm.SelectControl(bic_option="BICh")},
-    "hierarchy BICq": {"hierarchy": True, "tuning_options": pglmm.SelectControl(bic_option="BICq")},
+    "hierarchy": {"hierarchy": True},
+    "BICq": {"tuning_options": pglmm.SelectControl(bic_option="BICq")},
 }
 TABLE = {f"p {p}, K {K}, variance {v}": (p, K, v) for p, K, v in PAPER}
-DESIGNS = [
-    *(f"table; {method}; {row}" for method in METHODS for row in TABLE),
-    *(f"other; {method}; {name}" for name in designs.OTHER for method in list(METHODS)[:2]),
-    *(f"factor; default; p {p}" for p in (100, 500)),
-]
+SIGNALS = {"strong": {}, "weak": {"effect": 0.3}, "none": {"signal": False}}
+PLANTINGS = list(itertools.product(planted.TABLES, ("binomial", "gaussian", "poisson")))
+# name -> data sets
+DESIGNS = {
+    **{f"planted; default; {signal}": 5 * len(PLANTINGS) for signal in SIGNALS},
+    **{f"table; {method}; {row}": 100 for method in ("default", "BICq") for row in TABLE},
+    **{f"other; default; {name}": 40 for name in designs.OTHER},
+    "other; hierarchy; p 200, K 10": 40,
+    **{f"factor; default; p {p}": 5 for p in (100, 500)},
+}
+
+
+def case_of(kind, row, seed):
+    if kind == "planted":
+        seed, which = divmod(seed, len(PLANTINGS))
+        return designs.on_real_covariates(seed, *PLANTINGS[which], **SIGNALS[row]), seed
+    if kind == "table":
+        p, K, variance = TABLE[row]
+        seed += 10_000 * list(TABLE).index(row)  # so that the rows are independent
+        return designs.paper(seed, p=p, groups=K, sd=variance**0.5), seed
+    if kind == "factor":
+        return designs.factor(seed, p=int(row.split()[1])), seed
+    return designs.OTHER[row](seed), seed
 
 
 def replicate(name, seed):
     kind, method, row = name.split("; ")
-    if kind == "table":
-        p, K, variance = TABLE[row]
-        seed += 10_000 * list(TABLE).index(row)  # so that the rows are independent
-        case = designs.paper(seed, p=p, groups=K, sd=variance**0.5)
-    elif kind == "factor":
-        case = designs.factor(seed, p=int(row.split()[1]))
-    else:
-        case = designs.OTHER[row](seed)
+    case, seed = case_of(kind, row, seed)
     fit = case.fit(seed, **METHODS[method])
     found = (*fit.selected(), fit.screened() or [])
     result = {"converged": fit.converged}
-    for i, (names, truth) in enumerate(
-        zip(found, (case.fixed, case.random, case.random), strict=True)
-    ):
+    truths = (case.fixed, case.random, case.random)
+    for what, names, truth in zip(("fixed", "random", "screen"), found, truths, strict=True):
         true = len(set(names) & set(truth))
-        result[RATES[2 * i]] = 100 * true / len(truth) if truth else None
-        result[RATES[2 * i + 1]] = 100 * (len(names) - true) / (case.candidates - len(truth))
+        result[f"{what} true"] = 100 * true / len(truth) if truth else None
+        result[f"{what} false"] = 100 * (len(names) - true) / (case.candidates - len(truth))
+        result[f"{what} kept"], result[f"{what} errors"] = len(names), len(names) - true
     return result
 
 
@@ -63,26 +80,44 @@ def paper_error(rate, count):
     return np.sqrt(rate * (100 - rate) / (100 * count))
 
 
+def rates(name, own):
+    """Per cent of the true and of the false effects kept, with standard errors."""
+    kind, _, design = name.split("; ")
+    values, row, behind = own[RATES].astype(float), {}, []
+    for i, (rate, mean, error) in enumerate(zip(RATES, values.mean(), values.sem(), strict=True)):
+        if kind == "table" or not rate.startswith("screen"):
+            row[rate] = "" if np.isnan(mean) else f"{mean:.1f} ({error:.1f})"
+        if kind == "table":
+            paper = PAPER[TABLE[design]][i]
+            theirs = paper_error(paper, TABLE[design][0] - 2 if i % 2 else 2)
+            loss = mean - paper if i % 2 else paper - mean
+            behind += [rate] * bool(loss > 2 * np.hypot(error, theirs))
+    return row | ({"behind the paper": ", ".join(behind)} if kind == "table" else {})
+
+
+def counts(own):
+    """The false effects, by number."""
+    fixed, random = own["fixed errors"], own["random errors"]
+    return {
+        "% of fixed kept that are false": 100 * fixed.sum() / max(own["fixed kept"].sum(), 1),
+        "false fixed a fit (most)": f"{fixed.mean():.2f} ({fixed.max()})",
+        "false slopes a fit (most)": f"{random.mean():.2f} ({random.max()})",
+        "% with nothing false": 100 * (fixed + random == 0).mean(),
+    }
+
+
 def report(results):
-    rows = []
+    """A table for each kind of design."""
+    tables = {}
     for name, own in results.groupby("design", observed=True):
         kind, method, design = name.split("; ")
-        rates = own[RATES].astype(float)
-        row = {"design": design, "method": method, "sets": len(own)}
-        behind = []
-        for i, (rate, mean, error) in enumerate(zip(RATES, rates.mean(), rates.sem(), strict=True)):
-            row[rate] = "" if np.isnan(mean) else f"{mean:.1f} ({error:.1f})"
-            if kind == "table":
-                paper = PAPER[TABLE[design]][i]
-                theirs = paper_error(paper, TABLE[design][0] - 2 if i % 2 else 2)
-                loss = mean - paper if i % 2 else paper - mean
-                behind += [rate] * bool(loss > 2 * np.hypot(error, theirs))
-        row |= {"behind the paper": ", ".join(behind), "not converged": (~own["converged"]).sum()}
-        rows.append(
-            row | {"warned": (own["warnings"] > 0).sum(), "CPU s": own["cpu_seconds"].median()}
-        )
-    return pd.DataFrame(rows)
+        row = {"design": design, "method": method, "sets": len(own)} | rates(name, own)
+        row |= {} if kind == "table" else counts(own)
+        row |= {"not converged": (~own["converged"]).sum(), "warned": (own["warnings"] > 0).sum()}
+        tables.setdefault(kind, []).append(row | {"CPU s": own["cpu_seconds"].median()})
+    return [pd.DataFrame(rows) for rows in tables.values()]
 
 
 if __name__ == "__main__":
-    print(markdown(report(run_study("selection", replicate, DESIGNS, study_arguments(__doc__)))))
+    results = run_study("selection", replicate, DESIGNS, study_arguments(__doc__))
+    print(*map(markdown, report(results)), sep="\n\n")
