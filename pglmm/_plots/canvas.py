@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, FigureBase
 
 from pglmm._types import Array
 
@@ -15,6 +15,7 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 BLUE, RED = COLOURS[:2]
 GREY = "0.6"
 SMALL, NORMAL = 7.5, 9.0
+CHOSEN: dict[str, Any] = {"color": RED, "marker": "*", "markersize": 11, "linestyle": ""}
 VERBATIM: dict[str, Any] = {"parse_math": False, "usetex": False}  # for names from the data
 
 
@@ -27,19 +28,29 @@ class NotebookFigure(Figure):
         return buffer.getvalue()
 
 
+def blank(size: tuple[float, float]) -> Figure:
+    """A figure of `size` inches."""
+    return NotebookFigure(figsize=size, layout="constrained")
+
+
 def panels(
     rows: int, columns: int, size: tuple[float, float], **sharing: Any
 ) -> tuple[Figure, Array]:
     """A figure of `size` inches, and its (rows, columns) axes."""
-    figure = NotebookFigure(figsize=size, layout="constrained")
-    grid = figure.subplots(rows, columns, squeeze=False, **sharing)
+    figure = blank(size)
+    return figure, divide(figure, rows, columns, **sharing)
+
+
+def divide(area: FigureBase, rows: int, columns: int, **sharing: Any) -> Array:
+    """The (rows, columns) axes of a figure, or of a part of one."""
+    grid: Array = area.subplots(rows, columns, squeeze=False, **sharing)
     for axes in grid.flat:
         axes.spines[["top", "right"]].set_visible(False)
         axes.tick_params(which="both", labelsize=SMALL)
         for axis in (axes.xaxis, axes.yaxis):
             axis.label.set_fontsize(NORMAL)
             axis.get_offset_text().set_fontsize(SMALL)
-    return figure, grid
+    return grid
 
 
 def caption(figure: Figure, sentences: list[str]) -> None:

@@ -7,21 +7,25 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, FigureBase
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
 from pglmm._plots import canvas
+from pglmm._plots.evidence import LastStage
+from pglmm._results import tables
 from pglmm._types import Array
 
 if TYPE_CHECKING:
     from pglmm._results.fit import Fit
 
+_HEIGHT = 7.2  # inches, of the three rows of sweeps
 _MOST_NAMED = 11
 _MOST_VECTOR_LINES = 500
 _OTHER = {"lambda0": "lambda1", "lambda1": "lambda0"}
 _LABELS = {"lambda0": "λ₀, on the fixed effects", "lambda1": "λ₁, on the random effects"}
-_CHOSEN: dict[str, Any] = {"color": canvas.RED, "marker": "*", "markersize": 11, "linestyle": ""}
+_BEST: dict[str, Any] = {"color": "0.3", "linestyle": ":", "linewidth": 0.9}
+_LEVEL: dict[str, Any] = {"color": canvas.RED, "linestyle": "--", "linewidth": 0.9}
 _FAILED: dict[str, Any] = {"color": "black", "marker": "x", "markersize": 7, "linestyle": ""}
 
 
@@ -38,18 +42,36 @@ class _Sweep:
 
 def plot_path(fit: "Fit") -> Figure:
     """`Fit.plot_path`."""
-    design, table, path = fit._design, fit.results_all, fit.path()
-    criterion = fit._estimate.path.criterion
-    scores = table["criterion" if criterion else "BIC"].replace(np.inf, np.nan)
-    score = scores.iloc[fit._estimate.path.chosen]
+    design, search = fit._design, fit._estimate.path
+    table = tables.results_table(design, fit._estimate)  # `results_all` would compute BICq
+    scores = table["criterion" if search.criterion else "BIC"].replace(np.inf, np.nan)
+    score = scores.iloc[search.chosen]
     table["value"] = scores - score
-    best = table.iloc[fit._estimate.path.chosen]
-    sweeps = _sweeps(table, best, design.source.is_blocks)
-    fixed = path.fixef.loc[:, ~design.fixed.is_intercept[fit._scale.shown]]
-    variances = path.variances.set_axis(_variance_names(fit, path.variances.columns), axis=1)
+    # The model that the evidence chose is on no sweep. It has the penalties of the best proposal.
+    swept = table if search.evidence is None else table[~table["chosen"]]
+    sweeps = _sweeps(swept, table.iloc[search.chosen], design.source.is_blocks)
+    width = 2.6 + 2.9 * len(sweeps)
+    if search.evidence is None:
+        figure = canvas.blank((width, _HEIGHT))
+        _draw_sweeps(figure, fit, table, sweeps, score)
+        return figure
+    last = LastStage(design, fit._estimate)
+    figure = canvas.blank((max(width, last.width), _HEIGHT + last.height))
+    parts: Any = figure.subfigures(2, height_ratios=[_HEIGHT, last.height])
+    _draw_sweeps(parts[0], fit, table, sweeps, score)
+    last.draw(parts[1])
+    return figure
 
-    size = (2.6 + 2.9 * len(sweeps), 7.2)
-    figure, grid = canvas.panels(3, len(sweeps), size, sharex="col", sharey="row")
+
+def _draw_sweeps(
+    area: FigureBase, fit: "Fit", table: pd.DataFrame, sweeps: list[_Sweep], score: float
+) -> None:
+    """`score` is the criterion of the chosen model."""
+    path, criterion = fit.path(), fit._estimate.path.criterion
+    best = table.iloc[fit._estimate.path.chosen]
+    fixed = path.fixef.loc[:, ~fit._design.fixed.is_intercept[fit._scale.shown]]
+    variances = path.variances.set_axis(_variance_names(fit, path.variances.columns), axis=1)
+    grid = canvas.divide(area, 3, len(sweeps), sharex="col", sharey="row")
     styles: dict[str, dict[str, Any]] = {}
     for row, (what, values) in enumerate([("Fixed effect", fixed), ("Variance", variances)]):
         _draw_estimates(grid[row], sweeps, values, int(best.name), styles)
@@ -60,17 +82,21 @@ def plot_path(fit: "Fit") -> Figure:
         x = sweep.models[sweep.along].to_numpy()
         _scale_axis(column[2], x)
         for axes in column if x[0] <= best[sweep.along] <= x[-1] else []:
-            axes.axvline(best[sweep.along], color="0.3", linestyle=":", linewidth=0.9, zorder=0)
-    grid[2, 0].set_ylabel(f"{criterion or 'BIC'} {'+' if score < 0 else '−'} {abs(score):.1f}")
+            axes.axvline(best[sweep.along], zorder=0, **_BEST)
+    name = criterion or "BIC"
+    keys = {"Chosen model" if criterion else "The one model": canvas.CHOSEN}
+    if criterion == "evidence":
+        name, keys = "−2 log posterior", {"Chosen model": _LEVEL, "Best proposal": _BEST}
+        for axes in grid[2]:
+            axes.axhline(0, **_LEVEL)
+    grid[2, 0].set_ylabel(f"{name} {'+' if score < 0 else '−'} {abs(score):.1f}")
     _scale_criterion(grid[2, 0], table["value"])
-    keys = {"Chosen model" if criterion else "The one model": _CHOSEN}
     if not table["converged"].all():
         keys["Not converged"] = _FAILED
     if any(sweep.parallel for sweep in sweeps):
         keys["Rest of the grid"] = {"color": "0.8"}
     _legend(grid[2, -1], list(keys.items()))
-    figure.align_ylabels(grid[:, 0])
-    return figure
+    area.align_ylabels(grid[:, 0])
 
 
 def _variance_names(fit: "Fit", index: pd.MultiIndex) -> list[str]:
@@ -152,7 +178,7 @@ def _draw_criterion(axes: Axes, sweep: _Sweep) -> None:
     draw(models, color=canvas.BLUE, linewidth=1.2, marker="o", markersize=3 - (len(models) > 30))
     for each in (models, *sweep.parallel):
         draw(each[~each["converged"]], **_FAILED)
-    draw(models[models["chosen"]], **_CHOSEN)
+    draw(models[models["chosen"]], **canvas.CHOSEN)
     axes.set_xlabel(sweep.label)
 
 

@@ -12,6 +12,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from pglmm._plots.mcmc import plot_mcmc
+from pglmm._results import tables
 from pglmm._results.fit import Fit
 from pglmm._version import __version__
 
@@ -67,11 +68,21 @@ def report(fit: Fit, facts: Mapping[str, str], warned: Sequence[str]) -> str:
 
 
 def _path(fit: Fit) -> str:
-    models = fit.results_all
+    design, estimate = fit._design, fit._estimate
+    models = tables.results_table(design, estimate)  # `results_all` would compute BICq
     if len(models) == 1:
         return "<p>One model was fitted, so there is no path.</p>"
-    picture = _image(fit.plot_path(), "Estimates and criterion along the path")
-    return picture + _folded(f"The {len(models)} models", models.reset_index())
+    parts = [
+        _image(fit.plot_path(), "Estimates and criterion along the path"),
+        _folded(f"The {len(models)} models", models.reset_index()),
+    ]
+    if estimate.path.evidence is not None:
+        candidates = tables.candidates_table(design, estimate).drop(columns="is_slope")
+        parts += [
+            _folded("The moves of the last stage", tables.moves_table(estimate)),
+            _folded("The evidence for each candidate", candidates.rename_axis(None), index=True),
+        ]
+    return "".join(parts)
 
 
 def _random_effects(fit: Fit) -> str:

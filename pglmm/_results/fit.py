@@ -167,7 +167,10 @@ class Fit:
         return self._criteria(self._estimate)["AIC"]
 
     def bic(self) -> pd.Series:
-        """BIC, BICh and BICNgrp; and BICq after a search by it, or by the evidence under MCECM."""
+        """BIC, BICh and BICNgrp; and BICq after a search by it, or by the evidence under MCECM.
+
+        The evidence needs no BICq, so there the first call draws its sample, which takes time.
+        """
         estimate = self._with_bicq if self._estimate.is_shrunk else self._estimate
         return pd.Series(self._criteria(estimate), name="criterion").drop("AIC")
 
@@ -435,7 +438,10 @@ class Fit:
         return plot_residuals(self, type, fixed_only)
 
     def plot_path(self) -> "Figure":
-        """The coefficients, variances and criterion along the path, with the chosen model."""
+        """The coefficients, variances and criterion along the path, with the chosen model.
+
+        After a choice by the evidence, also the last moves and the terms' log Bayes factors.
+        """
         from pglmm._plots.path import plot_path
 
         return plot_path(self)

@@ -8,11 +8,22 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from pglmm._data.design import Design
+from pglmm._model.covariance import Block
+from pglmm._results import tables
+from pglmm._types import Array
+
 if TYPE_CHECKING:
     from pglmm._results.fit import Fit
 
 _MOST_ZERO_ROWS = 15  # beyond this, dropped effects are counted and not listed
 _MOST_CORRELATIONS = 6
+_EVIDENCE = "Term's log BF"
+_HOW_TO_READ = (
+    "A log Bayes factor (BF) above 3 is strong evidence for a term, given the rest of the model, "
+    "and one below 0 is evidence against it. The choice also weighs the number of candidates, and "
+    "what a term needs beside it."
+)
 
 Section = tuple[str, pd.DataFrame | list[str]]
 
@@ -31,7 +42,10 @@ class Summary(str):
 
 def summarise(fit: "Fit", brief: bool) -> Summary:
     """With `brief`, leave out the residuals and the standard errors, which take time."""
-    sections = [("", _heading(fit)), _fixed(fit, brief), *_random(fit), ("", _fit_lines(fit))]
+    sections = [("", _heading(fit)), _fixed(fit, brief), *_random(fit)]
+    if fit._estimate.path.evidence is not None:
+        sections += _selection(fit)
+    sections.append(("", _fit_lines(fit)))
     if not brief:
         quartiles = np.quantile(fit.residuals(), [0, 0.25, 0.5, 0.75, 1])
         table = pd.DataFrame([quartiles], [""], ["Min", "1Q", "Median", "3Q", "Max"])
@@ -69,7 +83,8 @@ def _heading(fit: "Fit") -> list[str]:
     design, estimate = fit._design, fit._estimate
     likelihood, response = design.problem.likelihood, design.response
     kind = "generalised linear" if design.intervals is None else "proportional hazards"
-    title = f"{'penalised ' * estimate.is_shrunk}{kind} mixed model".capitalize()
+    is_penalised = estimate.is_shrunk and estimate.path.evidence is None
+    title = f"{'penalised ' * is_penalised}{kind} mixed model".capitalize()
     family = f"{likelihood.family} ({likelihood.link})"
     if design.intervals is not None:
         family = f"piecewise exponential, {len(design.intervals.has_events)} intervals"
@@ -83,13 +98,27 @@ def _heading(fit: "Fit") -> list[str]:
     ]
     if not design.source.is_blocks:
         blocks = [block for term in design.problem.terms for block in term.covariance.blocks]
-        kinds = [
-            f"{b.rank} factor{'s' * (b.rank > 1)}" if b.kind == "factor" else b.kind
-            for b in blocks
-            if b.size > 1
-        ]
+        kinds = [_structure(design, block) for block in blocks if block.size > 1]
         lines += [f"Covariance: {', '.join(dict.fromkeys(kinds))}"] * bool(kinds)
     return lines + [f"Penalty: {estimate.penalty}"] * (estimate.penalty is not None)
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * (count != 1)}"
+
+
+def _structure(design: Design, block: Block) -> str:
+    """A block's covariance, as the user would ask for it."""
+    if block.kind == "identity" and design.source.recipe()["covar"] != "identity":
+        return "independent"  # of the other terms: the columns of this one share a variance
+    return _counted(block.rank, "factor") if block.kind == "factor" else block.kind
+
+
+def _with_evidence(title: str, table: pd.DataFrame, log_bayes_factors: Array) -> Section:
+    """The rows that were kept or are in every model. What is no candidate has no evidence."""
+    shown = (table.iloc[:, 0] != 0).to_numpy() | np.isnan(log_bayes_factors)
+    texts = ["" if np.isnan(value) else f"{value:.1f}" for value in log_bayes_factors[shown]]
+    return title, table[shown].assign(**{_EVIDENCE: texts} if any(texts) else {})
 
 
 def _without_many_zeros(title: str, table: pd.DataFrame) -> Section:
@@ -111,7 +140,11 @@ def _fixed(fit: "Fit", brief: bool) -> Section:
         if fit._estimate.penalty is None:
             table["z"] = table["Estimate"] / table["Std. Error"]
             table["P(>|z|)"] = 2 * special.ndtr(-table["z"].abs())
-    return _without_many_zeros("Fixed effects", table)
+    evidence = fit._estimate.path.evidence
+    if evidence is None:
+        return _without_many_zeros("Fixed effects", table)
+    units = fit._design.fixed.units.of[fit._scale.shown]
+    return _with_evidence("Fixed effects", table, evidence.fixed[units])
 
 
 def _random(fit: "Fit") -> list[Section]:
@@ -120,7 +153,13 @@ def _random(fit: "Fit") -> list[Section]:
     table.index = table.index.set_names([None, None])
     if design.source.is_blocks:
         table = table.droplevel(1)
-    sections = [_without_many_zeros("Random effects", table)]
+    evidence = fit._estimate.path.evidence
+    if evidence is None:
+        sections = [_without_many_zeros("Random effects", table)]
+    else:
+        pairs = zip(design.random, evidence.random, strict=True)
+        by_row = np.concatenate([[], *(values[own.effects.units.of] for own, values in pairs)])
+        sections = [_with_evidence("Random effects", table, by_row)]
     for own, term in zip(design.random, design.problem.terms, strict=True):
         if not term.covariance.is_diagonal:
             sigma = fit.sigma(own.name)
@@ -130,6 +169,24 @@ def _random(fit: "Fit") -> list[Section]:
                 correlation = sigma.loc[kept, kept] / np.outer(sd[kept], sd[kept])
                 sections.append((f"Correlations within {own.name}", correlation.round(3)))
     return sections
+
+
+def _selection(fit: "Fit") -> list[Section]:
+    """The near misses, and a count of the other candidates."""
+    candidates = tables.candidates_table(fit._design, fit._estimate)
+    if candidates.empty:
+        return []
+    misses = tables.near_misses(candidates)
+    texts = misses["log_bayes_factor"].map("{:.1f}".format).rename_axis(None)
+    shares = [
+        f"{own['kept'].sum()} of {_counted(len(own), 'slope' if is_slope else 'fixed term')}"
+        for is_slope, own in candidates.groupby("is_slope")
+    ]
+    counts = f"Kept {' and '.join(shares)} among the candidates."
+    if others := (~candidates["kept"]).sum() - len(misses):
+        counts += f" Left out, and not shown: {others}."
+    listed: list[Section] = [("Near misses", texts.to_frame(_EVIDENCE))] if len(misses) else []
+    return [*listed, ("", [counts, _HOW_TO_READ])]
 
 
 def _fit_lines(fit: "Fit") -> list[str]:
@@ -142,9 +199,12 @@ def _fit_lines(fit: "Fit") -> list[str]:
         counts += f"; events: {design.response.y.sum():.0f}"
     if design.source.is_blocks:
         counts += f"; blocks: {len(design.random)}"
-    else:
+    elif design.random:
         counts += "; groups: " + ", ".join(f"{r.name} {len(r.levels)}" for r in design.random)
-    values = {"Log-likelihood": fit.log_lik(), "AIC": fit.aic(), **fit.bic()}
+    criteria = fit._criteria(fit._estimate)
+    if fit._estimate.path.evidence is not None:  # BICq chose nothing, and is known only on demand
+        criteria.pop("BICq", None)
+    values = {"Log-likelihood": fit.log_lik(), "AIC": criteria.pop("AIC"), **criteria}
     return [*lines, counts, "; ".join(f"{name} {value:.2f}" for name, value in values.items())]
 
 

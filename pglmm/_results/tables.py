@@ -1,4 +1,4 @@
-"""The path and the draws as labelled tables."""
+"""The path, the evidence and the draws as labelled tables."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -13,7 +13,10 @@ from pglmm._mcecm.samplers.base import CHAINS
 from pglmm._results.estimate import Estimate
 from pglmm._results.scale import UserScale
 from pglmm._selection.criteria import criteria
+from pglmm._selection.path import Evidence
 from pglmm._types import Array
+
+_NEAR_MISSES = 5  # few enough to read, and the search fits that many where it forecasts the rest
 
 
 def count_rows(design: Design) -> int:
@@ -39,19 +42,23 @@ def selected_names(
     random = [
         own.name if design.source.is_blocks else name
         for i, own in enumerate(design.random)
-        for name in names(own.effects, scale.gamma(theta, i).any(axis=1))
+        for name in names(own.effects, np.count_nonzero(scale.gamma(theta, i), axis=1) > 0)
     ]
     return list(dict.fromkeys(names(fixed, scale.beta(theta) != 0))), list(dict.fromkeys(random))
 
 
-def evidence_table(design: Design, estimate: Estimate, factors: Iterable[int]) -> pd.DataFrame:
-    """A row for each term. Its slope's evidence is the largest over these grouping factors."""
-    evidence = estimate.path.evidence
-    if evidence is None:
+def _evidence(estimate: Estimate) -> Evidence:
+    if estimate.path.evidence is None:
         raise InputError(
             "This fit has no evidence. It comes from glmm_pen and phmm_pen with "
             "bic_option='evidence', their default."
         )
+    return estimate.path.evidence
+
+
+def evidence_table(design: Design, estimate: Estimate, factors: Iterable[int]) -> pd.DataFrame:
+    """A row for each term. Its slope's evidence is the largest over these grouping factors."""
+    evidence = _evidence(estimate)
     parts = [("fixed", design.fixed, evidence.fixed)]
     parts += [("random", design.random[i].effects, evidence.random[i]) for i in factors]
     spellings: dict[str, str] = {}  # a:b in one part of a formula is b:a in another
@@ -60,8 +67,40 @@ def evidence_table(design: Design, estimate: Estimate, factors: Iterable[int]) -
         units, found = coefficients.units, columns[column]
         for unit in np.unique(units.of[~coefficients.is_intercept]):
             name = spellings.setdefault(unordered(units.names[unit]), units.names[unit])
-            found[name] = np.fmax(found.get(name, np.nan), values[unit])
+            found[name] = float(np.fmax(found.get(name, np.nan), values[unit]))
     return pd.DataFrame(columns, pd.Index(spellings.values(), name="term"), dtype=float)
+
+
+def candidates_table(design: Design, estimate: Estimate) -> pd.DataFrame:
+    """A row for each candidate, strongest first: `is_slope`, `kept` and `log_bayes_factor`.
+
+    A slope is named as in a formula, `(x | group)`.
+    """
+    evidence, theta = _evidence(estimate), estimate.path.best.model.theta
+
+    def part(of: Coefficients, present: Array, values: Array, factor: str | None) -> pd.DataFrame:
+        names = [name if factor is None else f"({name} | {factor})" for name in of.units.names]
+        kept = np.bincount(of.units.of, present, len(names)) > 0
+        columns = {"is_slope": factor is not None, "kept": kept, "log_bayes_factor": values}
+        return pd.DataFrame(columns, pd.Index(names, dtype=object, name="term"))
+
+    parts = [part(design.fixed, theta[: len(design.fixed.names)] != 0, evidence.fixed, None)]
+    slopes = zip(design.random, design.problem.alive(theta), evidence.random, strict=True)
+    parts += [part(own.effects, alive, values, own.name) for own, alive, values in slopes]
+    table = pd.concat(parts).dropna()
+    return table.sort_values("log_bayes_factor", ascending=False, kind="stable")
+
+
+def near_misses(candidates: pd.DataFrame) -> pd.DataFrame:
+    """The rows of `candidates_table` that came closest to being kept."""
+    return candidates[~candidates["kept"]].head(_NEAR_MISSES)
+
+
+def moves_table(estimate: Estimate) -> pd.DataFrame:
+    """The climb to the chosen model: each `move`, and the `log_posterior` less that model's."""
+    evidence = _evidence(estimate)
+    relative = np.subtract(evidence.log_posteriors, evidence.log_posteriors[-1])
+    return pd.DataFrame({"move": evidence.moves, "log_posterior": relative})
 
 
 def results_table(design: Design, estimate: Estimate) -> pd.DataFrame:

@@ -43,6 +43,8 @@ def test_a_report_has_its_parts_and_shows_names_as_text(run, data, words, pictur
     page = Page(Path("report.html").read_text(encoding="utf-8"))
     shown = {"Summary", "Path", "Random effects", "Diagnostics", NAME, FACTOR, *LABELS}
     assert shown | {f"{done.json['fixef'][NAME]:.4g}", *done.json["warnings"]} <= set(page.texts)
+    last_stage = {"Near misses", "The moves of the last stage", "The evidence for each candidate"}
+    assert last_stage & set(page.texts) == (last_stage if command == "select" else set())
     assert ("r_hat" in page.texts) == has_chains
     assert not {tag for tag, _ in page.tags} & {"script", "link", "i", "u", "b"}
     assert all(own["href"].startswith("#") for _, own in page.tags if "href" in own)

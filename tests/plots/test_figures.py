@@ -143,7 +143,9 @@ def test_residuals_are_pearson_if_gaussian_and_deviance_otherwise(fit, counts):
 # plot_path
 
 
-def test_both_stages_show_their_estimates_and_the_chosen_model(fit):
+def test_both_stages_show_their_estimates_and_the_chosen_model():
+    options = {"covar": "independent", "tuning_options": pglmm.SelectControl(bic_option="BICq")}
+    fit = pglmm.glmm_pen("y ~ . + (. | group)", gaussian(), "gaussian", seed=1, **options)
     figure, table, path = fit.plot_path(), fit.results_all, fit.path()
     grid, best = np.reshape(figure.axes, (3, 2)), table[table.chosen].iloc[0]
     for column, stage, along in zip(grid.T, (1, 2), ("lambda1", "lambda0"), strict=True):
@@ -154,6 +156,61 @@ def test_both_stages_show_their_estimates_and_the_chosen_model(fit):
         assert_array_equal(line(column[1], "x2").get_ydata(), path.variances["group", "x2"][own])
         assert_allclose(column[2].lines[0].get_ydata(), table.criterion[own] - best.criterion)
     assert stars(figure) == [(grid[2, 1], best.lambda0, 0)]
+
+
+def row_labels(axes):
+    return [text.get_text() for text in axes.get_yticklabels()]
+
+
+def with_evidence(fit, **changes):
+    path = fit._estimate.path
+    path = replace(path, evidence=replace(path.evidence, **changes))
+    return pglmm.Fit(fit._design, replace(fit._estimate, path=path))
+
+
+def test_the_model_that_the_evidence_chose_is_on_no_sweep(fit):
+    figure, table = fit.plot_path(), fit.results_all
+    *sweeps, moves, _ = figure.axes
+    for axes, stage in zip(np.reshape(sweeps, (3, 2))[2], (1, 2), strict=True):
+        expected = table.criterion[table.stage == stage] - table.criterion[table.chosen].item()
+        assert_allclose(axes.lines[0].get_ydata(), expected)
+    assert [axes for axes, *_ in stars(figure)] == [moves]
+
+
+def test_the_moves_climb_to_the_chosen_model(fit):
+    moves = ["start", "+x1", r"−$\nothing{$ +x2"]
+    figure = with_evidence(fit, moves=moves, log_posteriors=[-30.0, -12.0, -10.0]).plot_path()
+    axes = figure.axes[-2]
+    assert (row_labels(axes), axes.lines[0].get_xdata().tolist()) == (moves, [-20, -2, 0])
+    assert stars(figure) == [(axes, 0, 2)] and pixels(figure)
+    long = with_evidence(fit, moves=["start"] + ["+x1"] * 40, log_posteriors=list(range(41)))
+    assert "the last 25 of 40 moves" in words(long.plot_path())
+
+
+def test_the_bars_are_the_evidence_of_the_kept_terms_and_then_of_the_near_misses(fit):
+    axes, evidence, kept = fit.plot_path().axes[-1], fit.evidence(), fit.selected(terms=True)
+    expected = pd.concat([evidence.fixed, evidence.random.rename("({} | group)".format)])
+    names, count = row_labels(axes), len(kept.fixed) + len(kept.random)
+    assert dict(zip(names, axes.containers[0].datavalues, strict=True)) == expected.to_dict()
+    assert set(names[:count]) == {*kept.fixed, *map("({} | group)".format, kept.random)}
+    colours = [bar.get_facecolor() for bar in axes.patches]
+    assert colours.count(colours[0]) == count < len(colours)
+
+
+def test_of_many_candidates_the_bars_show_the_weakest_kept_and_five_misses():
+    data = gaussian(ptot=60)
+    data["y"] += 2 * data.loc[:, "x1":"x30"].sum(axis=1)
+    options = {"engine": "laplace", "tuning_options": pglmm.SelectControl(nlambda=4)}
+    fit = pglmm.glmm_pen("y ~ . + (1 | group)", data, "gaussian", **options)
+    figure, kept = fit.plot_path(), fit.evidence().fixed[fit.selected().fixed]
+    names = row_labels(figure.axes[-1])
+    assert (set(names[:25]), len(names)) == (set(kept.nsmallest(25).index), 30)
+    assert f"Weakest 25 of {len(kept)} kept" in words(figure) and pixels(figure)
+
+
+def test_a_selection_without_candidates_says_so():
+    fit = pglmm.glmm_pen("y ~ x1 + (1 | group)", gaussian(), "gaussian", fixef_no_pen="x1", seed=1)
+    assert "No term was a candidate" in words(fit.plot_path()) and pixels(fit.plot_path())
 
 
 def test_a_full_grid_shows_the_two_sweeps_through_the_chosen_model():
