@@ -155,9 +155,31 @@ def _selection_options(parser: argparse.ArgumentParser, command: str) -> None:
         add("--hierarchy", action="store_true", help="a random slope keeps its fixed effect")
         add(
             "--bic-option", metavar="C",
-            help="BICq, BICh, BIC or BICNgrp (default: BICq; BICh for Laplace or --hierarchy)",
+            help="evidence (default); or BICq, BICh, BIC or BICNgrp, to choose a model of the path",
         )  # fmt: skip
         add("--search", metavar="S", help="abbrev (default) or full_grid")
+        add(
+            "--group-factors", action=argparse.BooleanOptionalAction,
+            help="select a term's columns all or none (default: only under the evidence)",
+        )  # fmt: skip
+        add(
+            "--heredity", action=argparse.BooleanOptionalAction,
+            help="an interaction keeps its margins (default: only under the evidence)",
+        )  # fmt: skip
+        _prior_options(parser)
+
+
+def _prior_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("priors of the evidence").add_argument
+    add(
+        "--effect-scale", metavar="S", type=float,
+        help="the expected size of a fixed effect, relative to the family's (default: 1)",
+    )  # fmt: skip
+    add("--slope-scale", metavar="S", type=float, help="the same for a slope's standard deviation")
+    add(
+        "--expected-terms", metavar="N", type=float,
+        help="how many fixed terms you expect to matter (default: any number is as likely)",
+    )  # fmt: skip
 
 
 def _engine_options(parser: argparse.ArgumentParser) -> None:

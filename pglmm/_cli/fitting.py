@@ -23,13 +23,13 @@ from pglmm._errors import DataWarning, InputError, warn
 from pglmm._families import Binomial, Gaussian, NegativeBinomial, Poisson
 from pglmm._files.columns import Kind
 from pglmm._files.read import TableFile
-from pglmm._options import OptimControl, RControl, SelectControl, SurvivalControl
+from pglmm._options import OptimControl, PriorControl, RControl, SelectControl, SurvivalControl
 from pglmm._results.fit import Fit
 
 _FAMILIES = {each.name: each for each in (Binomial(), Gaussian(), Poisson(), NegativeBinomial())}
 _PASSED_ON = (
     "covar weights offset missing progress engine penalty alpha gamma_penalty fixef_no_pen "
-    "ranef_no_pen hierarchy criterion refit algorithm adaptive group_factors"
+    "ranef_no_pen hierarchy criterion refit algorithm adaptive group_factors heredity"
 )
 
 
@@ -86,8 +86,13 @@ def _call(
             raise InputError("--r is only for --covar factor.")
         options["r_estimation"] = RControl(r=arguments.r)
     if command == "select":
-        tuning = given(arguments, "nlambda lambda_min bic_option search")
-        options["tuning_options"] = SelectControl(**tuning)
+        tuning = SelectControl(**given(arguments, "nlambda lambda_min bic_option search"))
+        options["tuning_options"] = tuning
+        if prior := given(arguments, "effect_scale slope_scale expected_terms"):
+            if tuning.bic_option not in (None, "evidence"):
+                flag = next(iter(prior)).replace("_", "-")
+                raise InputError(f"--{flag} is only for --bic-option evidence.")
+            options["prior"] = PriorControl(**prior)
     if command == "lasso":
         options |= given(arguments, "nlambda lambda_min")
         refit = options.get("refit", "hybrid")

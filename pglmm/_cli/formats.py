@@ -39,11 +39,21 @@ def fit_record(fit: Fit) -> dict[str, Any]:
         "variances": {factor: variances[factor].to_dict() for factor in factors},
         "dispersion": fit.dispersion(),
         "selected": fit.selected()._asdict(),
+        "selected_terms": fit.selected(terms=True)._asdict(),
+        "evidence": None if estimate.path.evidence is None else _evidence(fit, factors),
         "log_lik": fit.log_lik(),
         "aic": fit.aic(),
         "bic": fit.bic().to_dict(),
         "notes": list(estimate.path.notes),
         "path": fit.results_all.to_dict("records"),
+    }
+
+
+def _evidence(fit: Fit, factors: list[str]) -> dict[str, Any]:
+    """The log Bayes factors of the candidates."""
+    return {
+        "fixed": fit.evidence()["fixed"].dropna().to_dict(),
+        "random": {name: fit.evidence(name)["random"].dropna().to_dict() for name in factors},
     }
 
 

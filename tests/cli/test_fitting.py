@@ -60,6 +60,41 @@ def test_json_holds_the_numbers_of_the_library(run, data, flags, fitter, options
     assert (record["std_errors"] is None) == (command != "fit")
 
 
+@pytest.mark.parametrize(
+    ("flags", "options"),
+    [
+        ("", {}),
+        ("--bic-option evidence --no-group-factors", {"group_factors": False}),
+        ("--no-heredity", {"heredity": False}),
+        (
+            "--effect-scale 0.5 --slope-scale 2 --expected-terms 1",
+            {"prior": pglmm.PriorControl(effect_scale=0.5, slope_scale=2, expected_terms=1)},
+        ),
+    ],
+)
+def test_json_holds_the_evidence_of_the_library(run, data, flags, options):
+    data["arm"] = list("abc") * 40
+    data.to_csv("data.csv", index=False)
+    formula = "y ~ x1 * arm + (x1 | group)"
+    record = run("select", "data.csv", formula, *QUICK, "--json", *flags.split()).json
+    fit = pglmm.glmm_pen(formula, data, "gaussian", engine="laplace", **options)
+    evidence = fit.evidence()
+    assert record["evidence"] == {
+        "fixed": evidence.fixed.to_dict(),
+        "random": {"group": {"x1": evidence.random["x1"]}},
+    }
+    assert record["selected_terms"] == fit.selected(terms=True)._asdict()
+
+
+def test_another_criterion_has_no_evidence_and_keeps_whole_terms_on_request(run, data):
+    data["arm"] = list("abc") * 40
+    data.assign(y=data["y"] + 5 * (data["arm"] == "b")).to_csv("data.csv", index=False)
+    words = ("select", "data.csv", "y ~ x1 + arm + (1 | group)", *QUICK, "--bic-option", "BIC")
+    columns, whole = (run(*words, "--json", *flag).json for flag in ([], ["--group-factors"]))
+    assert (columns["evidence"], columns["fixef"]["arm[T.c]"]) == (None, 0)
+    assert whole["fixef"]["arm[T.c]"] != 0
+
+
 def test_every_format_gives_the_same_fit(run, data):
     pytest.importorskip("pyarrow")
     data.to_csv("r.csv", sep=";", decimal=",", encoding="utf-16")
@@ -124,6 +159,11 @@ def test_json_has_no_nan_or_infinity():
         ((*FIT, "--optim", "maxit=3"), "maxit_em"),
         ((*FIT, "--skip-rows", "9-2"), "row numbers"),
         ((*FIT, "--cut-num", "3"), "only for a Surv"),
+        (("select", *FIT[1:], "--effect-scale", "0"), "effect_scale must be"),
+        (
+            ("select", *FIT[1:], "--bic-option", "BIC", "--slope-scale", "2"),
+            "--slope-scale is only for --bic-option evidence",
+        ),
         (("fit", "data.csv", "y", "~", "x1"), "in quotes"),
         (("fit", "none.csv", FORMULA), "none.csv: There is no such file"),
         (("fit", ".", FORMULA), "cannot be read"),
