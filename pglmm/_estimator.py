@@ -19,9 +19,10 @@ from pglmm._types import Array, Matrix
 
 _DEFAULTS = {name: each.default for name, each in inspect.signature(glmm_pen).parameters.items()}
 _OPTIONS = (
-    "gamma_penalty", "fixef_no_pen", "ranef_no_pen", "hierarchy", "group_factors", "heredity",
-    "prior", "tuning_options", "optim_options", "adapt_rw_options", "r_estimation",
+    "gamma_penalty", "fixef_no_pen", "ranef_no_pen", "hierarchy", "tuning_options",
+    "optim_options", "adapt_rw_options", "r_estimation",
 )  # fmt: skip
+_SHARED = ("family", "penalty", "alpha", "covar", "engine", "group_factors", "heredity", "prior")
 _ROUTING = (
     "Pass groups= to fit. Inside a Pipeline, a search or a cross-validation, also call "
     "sklearn.set_config(enable_metadata_routing=True): otherwise only the splitter gets them."
@@ -126,7 +127,7 @@ class GLMMEstimator(BaseEstimator):
         if isinstance(seed, np.random.RandomState):
             seed = int(seed.randint(2**31 - 1))
         check.choice("engine", self.engine, ("auto", "mcecm", "laplace"))
-        shared = {name: given[name] for name in ("family", "penalty", "alpha", "covar", "engine")}
+        shared = {name: given[name] for name in _SHARED}
         fixed = {"tuning_options": control, "seed": seed, "missing": "raise", "progress": False}
         return options | shared | fixed
 

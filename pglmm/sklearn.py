@@ -18,6 +18,7 @@ except ImportError as error:
 from pglmm._errors import InputError
 from pglmm._estimator import GLMMEstimator
 from pglmm._families import Family, likelihood_of
+from pglmm._options import PriorControl
 from pglmm._types import Array
 
 __all__ = ["GLMMClassifier", "GLMMRegressor"]
@@ -34,10 +35,11 @@ class GLMMClassifier(ClassifierMixin, GLMMEstimator):
     random_slopes : "all", or list of int or str, optional
         The features, by position or name, that are candidates for a slope that varies by group.
     family : "binomial" or Binomial
-    penalty, alpha, covar, engine
-        As in `pglmm.glmm_pen`.
+    penalty, alpha, covar, engine, group_factors, heredity, prior
+        As in `pglmm.glmm_pen`. Each feature is a term of its own, even a factor's dummy.
     lambda0, lambda1 : float, optional
-        The penalties on the fixed effects and on the slopes. By default `pglmm.glmm_pen` chooses.
+        The penalties on the fixed effects and on the slopes. Without either, the evidence chooses
+        the model.
     options : dict, optional
         Its arguments `gamma_penalty`, `fixef_no_pen`, `ranef_no_pen`, `hierarchy`,
         `tuning_options`, `optim_options`, `adapt_rw_options` and `r_estimation`. Features without
@@ -52,7 +54,7 @@ class GLMMClassifier(ClassifierMixin, GLMMEstimator):
         The fixed effects, with exact zeros for those that were dropped.
     intercept_ : ndarray of shape (1,)
     fit_ : pglmm.Fit
-        For the summary, the random effects and the plots.
+        For the summary, the evidence, the random effects and the plots.
 
     Examples
     --------
@@ -78,6 +80,9 @@ class GLMMClassifier(ClassifierMixin, GLMMEstimator):
         lambda1: float | None = None,
         covar: str | None = None,
         engine: str = "auto",
+        group_factors: bool | None = None,
+        heredity: bool | None = None,
+        prior: PriorControl | None = None,
         options: dict[str, Any] | None = None,
         random_state: Any = None,
     ) -> None:
@@ -139,7 +144,9 @@ class GLMMRegressor(RegressorMixin, GLMMEstimator):
     Parameters
     ----------
     family : {"gaussian", "poisson", "negative_binomial"} or family object
-    random_slopes, penalty, alpha, lambda0, lambda1, covar, engine, options, random_state
+    random_slopes, penalty, alpha, lambda0, lambda1, covar, engine
+        As in `GLMMClassifier`.
+    group_factors, heredity, prior, options, random_state
         As in `GLMMClassifier`.
 
     Attributes
@@ -171,6 +178,9 @@ class GLMMRegressor(RegressorMixin, GLMMEstimator):
         lambda1: float | None = None,
         covar: str | None = None,
         engine: str = "auto",
+        group_factors: bool | None = None,
+        heredity: bool | None = None,
+        prior: PriorControl | None = None,
         options: dict[str, Any] | None = None,
         random_state: Any = None,
     ) -> None:

@@ -72,6 +72,18 @@ def test_the_classifier_is_the_binomial_fit_and_predicts_the_likelier_class(link
     assert model.score(X, LABELS, groups=GROUPS) == np.mean(model.predict(X, GROUPS) == LABELS)
 
 
+def test_the_evidence_chooses_under_the_given_prior():
+    prior, data = pglmm.PriorControl(effect_scale=3), X.assign(y=Y, g=GROUPS)
+    model = GLMMRegressor(prior=prior, group_factors=True, heredity=True, engine="laplace")
+    ours, default = (
+        each.fit(X, Y, groups=GROUPS).fit_.evidence()["fixed"]
+        for each in (clone(model), clone(model).set_params(prior=None))
+    )
+    fit = pglmm.glmm_pen("y ~ . + (1 | g)", data, "gaussian", engine="laplace", prior=prior)
+    assert ours.to_dict() == pytest.approx(fit.evidence()["fixed"].to_dict(), abs=1e-3)
+    assert ours["d"] < default["d"] - 0.1  # a wider prior speaks more against noise
+
+
 def test_sparse_and_constant_columns_keep_their_places():
     wide = np.column_stack([np.ones(180), X])
     with pytest.warns(pglmm.DataWarning, match="constant: 'x0'"):
@@ -154,6 +166,9 @@ def test_select_from_model_takes_exactly_the_effects_that_are_not_zero(routing, 
         ({"penalty": "l1"}, GROUPS, "penalty must be"),
         ({"lambda0": -1}, GROUPS, "lambda0 must be"),
         ({"options": {"weights": 1}}, GROUPS, "Each key of options"),
+        ({"group_factors": "yes"}, GROUPS, "group_factors must be"),
+        ({"heredity": "yes"}, GROUPS, "heredity must be"),
+        ({"prior": pglmm.PriorControl()}, GROUPS, "prior is only for"),
         ({}, GROUPS[:5], "each of the 180 rows"),
         ({}, [None, *GROUPS[1:]], "missing values"),
         ({}, np.column_stack([GROUPS, GROUPS]), "several grouping factors"),

@@ -64,7 +64,7 @@ def cross_validate(
           For survival, -2 times the mean log-likelihood.
         - `auc` (binomial; NaN if the fold has one outcome only), Harrell's `concordance`
           (survival), or else `rmse`.
-        - `n_fixed`, `n_random`: how many fixed effects and slopes were selected.
+        - `n_fixed`, `n_random`: how many fixed effects and slopes were selected, in columns.
         - `converged`, and `error`, which says why a fold failed. Its scores are then NaN.
 
         Its `attrs` hold `n_failed`, `n_unconverged`, and counts of the `errors` and `warnings`.

@@ -52,15 +52,16 @@ def stability_selection(
     DataFrame
         A row for each column of the model but the intercept. `fixed` and `random` are the shares
         of the fits that kept its fixed effect, and its slope for any grouping factor. They are
-        zero for what the formula does not offer. Fits that failed are left out of the shares, and
-        those that did not converge are in them.
+        zero for what the formula does not offer. The columns of a term that is selected whole have
+        the same share. Fits that failed are left out of the shares, and those that did not converge
+        are in them.
 
         Its `attrs` hold `n_resamples`, `by_group` (the factor whose groups were drawn, or False),
         `n_failed`, `n_unconverged`, and counts of the `errors` and `warnings`.
 
     Notes
     -----
-    Each fit chooses its own penalty, so the shares describe how stable the whole procedure is.
+    Each fit makes its own choice, so the shares describe how stable the whole procedure is.
     They give no bound on false selections.
 
     Examples

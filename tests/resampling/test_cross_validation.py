@@ -57,6 +57,18 @@ def test_a_left_out_group_is_scored_by_the_fixed_effects_of_the_others(data):
         assert (row.n_train, row.n_test, row.converged, row.error) == (80, 40, True, None)
 
 
+def test_by_default_each_fold_keeps_a_factor_whole_with_its_margins(data):
+    data["f"] = np.random.default_rng(2).choice(list("pqr"), len(data))
+    data["y"] += 4 * (data["f"] == "q") * data["b"]
+    formula, prior = "y ~ b * f + (1 | g)", pglmm.PriorControl(effect_scale=2)
+    table = cross_validate(pglmm.glmm_pen, formula, data, folds=3, prior=prior, **QUICK)
+    assert table["n_fixed"].tolist() == [5] * 3
+    test = data[data["g"].isin(table["groups"][0])]
+    fit = pglmm.glmm_pen(formula, data.drop(test.index), prior=prior, **QUICK)
+    expected = metrics.mean_squared_error(test["y"], fit.predict(test))
+    assert table["deviance"][0] == pytest.approx(expected)
+
+
 def test_left_out_rows_are_spread_over_the_groups_and_use_their_effects(data):
     table, fits = with_fits(pglmm.glmm, FORMULA, data, folds=4, by_group=False, **QUICK)
     assert sorted(i for _, test in fits for i in test.index) == list(range(120))

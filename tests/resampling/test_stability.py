@@ -33,7 +33,7 @@ def with_fits(fitter, formula, data, **options):
 def test_the_shares_count_selections_on_half_of_each_of_four_groups():
     table, fits = with_fits(
         pglmm.glmm_pen, "y ~ . + (a + b | g)", grouped(4, 50), n_resamples=6, covar="independent",
-        tuning_options=pglmm.SelectControl(nlambda=5), **QUICK,
+        tuning_options=pglmm.SelectControl(nlambda=5, bic_option="BICh"), **QUICK,
     )  # fmt: skip
     assert (list(table.index), list(table.columns)) == (["a", "b", "c"], ["fixed", "random"])
     assert np.allclose(table["fixed"], np.mean([f.fixef()[1:] != 0 for f in fits], axis=0))
@@ -44,6 +44,15 @@ def test_the_shares_count_selections_on_half_of_each_of_four_groups():
     assert all(f.index.is_unique and f["g"].value_counts().tolist() == [25] * 4 for f in frames)
     assert len({tuple(frame.index) for frame in frames}) == 6
     assert (table.attrs["by_group"], table.attrs["n_failed"]) == (False, 0)
+
+
+def test_by_default_the_columns_of_a_factor_have_one_share():
+    data = grouped(4, 60).assign(f=list("pqr") * 80)
+    data["y"] += 4 * (data["f"] == "q")
+    table, fits = with_fits(pglmm.glmm_pen, "y ~ a + f + (a | g)", data, n_resamples=3, **QUICK)
+    assert table.loc[["f[T.q]", "f[T.r]"], "fixed"].tolist() == [1, 1]  # r is no different from p
+    assert table["random"].tolist() == [1, 0, 0]
+    assert all(fit.evidence().loc["f", "fixed"] > 3 for fit in fits)
 
 
 @pytest.mark.parametrize(("groups", "size", "by_group"), [(30, 2, None), (4, 20, True)])
