@@ -92,6 +92,19 @@ def test_a_loaded_fit_is_the_saved_one(name, data, tmp_path):
     assert loaded.refit().summary() == fit.refit().summary()
 
 
+@pytest.mark.parametrize("engine", ["mcecm", "laplace"])
+def test_the_evidence_and_every_criterion_survive(engine, data, tmp_path):
+    given = data.assign(y=data.y + (data.arm == "b") * (2 + 2 * data.x1))
+    formula = "y ~ x1 * arm + x2 + (x1 + arm | group)"
+    fit = pglmm.glmm_pen(formula, given, "gaussian", covar="independent", engine=engine, seed=1)
+    summary, loaded = fit.summary(), reloaded(fit, tmp_path)
+    assert loaded.summary() == summary
+    assert_same(loaded, fit, given[::7])
+    assert_frame_equal(loaded.evidence(), fit.evidence(), check_exact=True)
+    assert_series_equal(loaded.bic(), fit.bic(), check_exact=True)
+    assert ("BICq" in loaded.bic()) == (engine == "mcecm")
+
+
 def test_a_survival_fit_keeps_its_curves(data, tmp_path):
     options = pglmm.SurvivalControl(cut_points=[1.5, 2.5])
     formula = "Surv(t, hit) ~ x1 + (1 | group)"
@@ -241,7 +254,7 @@ def test_a_long_sparse_path_takes_little_room(data, tmp_path):
 def test_the_file_is_json_and_numeric_arrays_and_repeats_exactly(file, tmp_path):
     with zipfile.ZipFile(file) as archive:
         document, *arrays = (archive.read(name) for name in archive.namelist())
-    assert json.loads(document)["format_version"] == 1
+    assert json.loads(document)["format_version"] == 2
     assert {np.load(io.BytesIO(a), allow_pickle=False).dtype.kind for a in arrays} <= set("biuf")
     pglmm.load(file).save(tmp_path / "again")
     assert (tmp_path / "again").read_bytes() == file.read_bytes()
@@ -304,7 +317,7 @@ def test_a_foreign_file_is_refused(data, tmp_path):
 @pytest.mark.parametrize(
     ("keys", "value", "words"),
     [
-        (["format_version"], 2, "newer pglmm"),
+        (["format_version"], 3, "newer pglmm"),
         (["recipe", "formula"], "y ~ x1 + arm + (x1 | group)", "column names differ"),
         (["recipe", "formula"], "I(2 * y) ~ poly(x1, 2) + arm + (x1 | group)", "effects differ"),
         (["recipe", "formula"], "y ~ print(x1) + (1 | group)", "damaged"),
@@ -346,15 +359,38 @@ def test_a_change_in_a_transform_cannot_change_a_loaded_fit(data, tmp_path, monk
         pglmm.load(tmp_path / "fit")
 
 
-def test_a_fit_of_version_1_still_loads():
-    expected = json.loads((SAVED / "expected-v1.json").read_text())
-    fit = pglmm.load(SAVED / "fit-v1.pglmm")
+def assert_as_expected(fit, expected):
     assert fit.fixef().to_dict() == pytest.approx(expected["fixef"])
     assert fit.variances().tolist() == pytest.approx(expected["variances"])
     assert fit.bic().to_dict() == pytest.approx(expected["bic"])
     predictions = fit.predict(fit.model_frame()[::40], "response", fixed_only=False)
     assert predictions.tolist() == pytest.approx(expected["predictions"])
     assert fit.refit().converged
+
+
+def test_a_fit_of_version_1_still_loads(tmp_path):
+    expected = json.loads((SAVED / "expected-v1.json").read_text())
+    fit = pglmm.load(SAVED / "fit-v1.pglmm")
+    assert_as_expected(fit, expected)
+    assert f"BICq {expected['bic']['BICq']:.2f}" in fit.summary()
+    assert fit.results_all.query("chosen")["BICq"].item() == fit.bic()["BICq"]
+    assert fit.plot_path().axes[-1].get_xlabel() == "λ₀, on the fixed effects"
+    with pytest.raises(pglmm.InputError, match="no evidence"):
+        fit.evidence()
+    assert_same(reloaded(fit, tmp_path), fit, fit.model_frame())
+
+
+@pytest.mark.parametrize("engine", ["mcecm", "laplace"])
+def test_a_fit_of_version_2_still_loads(engine):
+    expected = json.loads((SAVED / "expected-v2.json").read_text())[engine]
+    fit = pglmm.load(SAVED / f"{engine}-v2.pglmm")
+    assert_as_expected(fit, expected)
+    assert list(fit.selected(terms=True)) == expected["terms"]
+    assert {"arm", "x1:arm"} <= set(fit.selected(terms=True).fixed)
+    assert {k: own.dropna().to_dict() for k, own in fit.evidence().items()} == expected["evidence"]
+    assert_frame_equal(fit.results_all, pd.DataFrame(expected["results_all"]), check_names=False)
+    row = next(line for line in fit.summary().splitlines() if line.startswith("x1:arm[T.b]"))
+    assert row.endswith(f" {expected['evidence']['fixed']['x1:arm']:.1f}")
 
 
 def test_posterior_draws_of_version_1_still_serve(tmp_path):

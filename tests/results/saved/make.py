@@ -1,33 +1,41 @@
-"""Write the files in this folder: `python tests/results/saved/make.py`.
+"""Write the files of format version 2 in this folder: `python tests/results/saved/make.py`.
 
-They stand for users' files of format version 1. After a release, do not write them again.
+They stand for users' files, so after a release do not write them again. Those of version 1 are
+from pglmm 0.1.0, and no later one can write them.
 """
 
 import json
 from pathlib import Path
 
+import numpy as np
+
 import pglmm
 
-FORMULA = "y ~ poly(x1, 2) + scale(x2) + arm + (x2 | group)"
+FORMULA = "y ~ x1 * arm + x2 + site + (x1 + site | group)"
 OPTIONS = {
     "covar": "independent",
     "tuning_options": pglmm.SelectControl(nlambda=3),
-    "optim_options": pglmm.OptimControl(nmc_start=100, nmc_max=100, nmc_report=300),
+    "optim_options": pglmm.OptimControl(nmc_report=300),
     "seed": 1,
 }
 
 if __name__ == "__main__":
-    folder = Path(__file__).parent
-    data = pglmm.sim_data(n=240, ptot=2, pnonzero=2, nstudies=6, seed=1).round(2)
-    data["arm"] = ["a", "b", "c"] * 80
-    (folder / "posterior-v1.pglmm").unlink(missing_ok=True)
-    fit = pglmm.glmm_pen(FORMULA, data, bicq_posterior=folder / "posterior-v1.pglmm", **OPTIONS)
-    fit.save(folder / "fit-v1.pglmm")
-    expected = {
-        "formula": FORMULA,
-        "fixef": fit.fixef().to_dict(),
-        "variances": fit.variances().tolist(),
-        "bic": fit.bic().to_dict(),
-        "predictions": fit.predict(data[::40], "response", fixed_only=False).tolist(),
-    }
-    (folder / "expected-v1.json").write_text(json.dumps(expected, indent=1) + "\n")
+    folder, expected = Path(__file__).parent, {}
+    data = pglmm.sim_data(n=180, ptot=2, pnonzero=1, nstudies=6, family="gaussian", seed=1)
+    data["arm"] = ["a", "b", "c"] * 60
+    data["site"] = np.random.default_rng(1).choice(["p", "q", "r"], 180)
+    data["y"] += (data["arm"] == "b") * (2 + 2 * data["x1"])
+    data = data.round(2)
+    for engine in ("mcecm", "laplace"):
+        fit = pglmm.glmm_pen(FORMULA, data, "gaussian", engine=engine, **OPTIONS)
+        fit.save(folder / f"{engine}-v2.pglmm")
+        expected[engine] = {
+            "fixef": fit.fixef().to_dict(),
+            "variances": fit.variances().tolist(),
+            "bic": fit.bic().to_dict(),
+            "predictions": fit.predict(data[::40], "response", fixed_only=False).tolist(),
+            "terms": fit.selected(terms=True),
+            "evidence": {kind: own.dropna().to_dict() for kind, own in fit.evidence().items()},
+            "results_all": fit.results_all.to_dict("list"),
+        }
+    (folder / "expected-v2.json").write_text(json.dumps(expected, indent=1) + "\n")
