@@ -3,7 +3,6 @@
 import numpy as np
 
 from pglmm._data.design import Design
-from pglmm._data.formula import unordered
 from pglmm._errors import InputError
 from pglmm._model.priors import Prior
 from pglmm._model.terms import FIXED, NO_PARTNER, Effect, Members, ModelSpace
@@ -11,6 +10,9 @@ from pglmm._options import PriorControl
 from pglmm._selection.evidence import Winner
 from pglmm._selection.path import Evidence
 from pglmm._selection.penalties import Penalties
+from pglmm._types import Array
+
+_ROUNDING = 1e-8  # of a standardised column
 
 
 def space_of(design: Design, penalties: Penalties, hierarchy: bool) -> ModelSpace:
@@ -22,16 +24,17 @@ def space_of(design: Design, penalties: Penalties, hierarchy: bool) -> ModelSpac
     ]
     effects += [Effect(FIXED, np.array([j])) for j in range(len(units.of), design.problem.p)]
     forced = np.flatnonzero(penalties.fixed == 0).tolist()
-    partners = {unordered(name): unit for unit, name in enumerate(units.names)}
     for i, own in enumerate(design.random):
         units, leaders = own.effects.units, penalties.leaders[i]
-        numbers = len(effects) + np.unique(leaders, return_inverse=True)[1]
-        first_rows = [columns[0] for columns in units.columns()]
-        for leader in np.unique(leaders):
-            rows, number = np.flatnonzero(leaders == leader), int(numbers[leader])
+        offered = units.with_margins(_can_vary(design, i) | (penalties.rows[i] == 0))
+        numbers = {row: len(effects) + k for k, row in enumerate(np.unique(leaders[offered]))}
+        partners = [NO_PARTNER if j is None else j for j in design.fixed.units.counterparts(units)]
+        leader_of = [leaders[columns[0]] for columns in units.columns()]
+        for leader, number in numbers.items():
+            rows = np.flatnonzero(leaders == leader)
             held = np.unique(units.of[rows]).tolist()  # several, where a bar has one variance
-            fixed = [partners.get(unordered(units.names[unit]), NO_PARTNER) for unit in held]
-            needs = {int(numbers[first_rows[j]]) for u in held for j in units.margins.get(u, ())}
+            fixed = [partners[unit] for unit in held]
+            needs = {numbers[leader_of[j]] for unit in held for j in units.margins.get(unit, ())}
             if hierarchy:
                 needs |= set(fixed) - {NO_PARTNER}
             if not penalties.rows[i][leader]:
@@ -39,6 +42,21 @@ def space_of(design: Design, penalties: Penalties, hierarchy: bool) -> ModelSpac
             partner = fixed[0] if len(held) == 1 else NO_PARTNER
             effects.append(Effect(i, rows, frozenset(needs - {number}), partner))
     return ModelSpace(effects, forced)
+
+
+def _can_vary(design: Design, i: int) -> Array:
+    """Which random effects of factor i are more than its intercept over again.
+
+    A covariate that is constant within every group has no slope there. The evidence would credit
+    such a slope with a part of the intercept's variance.
+    """
+    term, weights = design.problem.terms[i], design.problem.weights
+    if not design.random[i].effects.is_intercept.any():
+        return np.ones(term.Z.shape[1], dtype=bool)
+    used = weights > 0
+    Z, codes = term.Z[used], term.groups.codes[used]
+    _, first, group = np.unique(codes, return_index=True, return_inverse=True)
+    return (np.abs(Z - Z[first[group]]) > _ROUNDING).any(axis=0)
 
 
 def prior_of(design: Design, space: ModelSpace, control: PriorControl) -> Prior:

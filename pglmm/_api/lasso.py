@@ -85,7 +85,8 @@ def glmm_lasso(
     fixef_no_pen : str or list of str, optional
         Terms or columns that always stay in the model.
     group_factors : bool
-        Select the columns of a factor, or of a basis such as ``poly(x, 3)``, all or none.
+        Select the columns of a factor, or of a basis such as ``poly(x, 3)``, all or none, and
+        keep an interaction's margins. The selection is then the same for any reference level.
     balance : bool
         Lighten the penalty on covariates that vary mostly between groups, which the random effects
         would otherwise hide. The summary names them. False gives one penalty for all.
@@ -151,14 +152,15 @@ def glmm_lasso(
             f"chose lambda = {path.best.lambda0 * unit:.4g}"
         )
         if refit == "threshold":
-            trace = thresholded(penalties, null, path.best, criterion, report)
+            trace = thresholded(penalties, null, path.best, design.with_margins, criterion, report)
             end = f"refits stopped at the threshold {trace.steps[-1].lambda1 * unit:.3g}"
             doubts += _record(path, trace, end, True)
             words += f", and {criterion} the threshold {path.best.lambda1 * unit:.4g}"
 
         model, estimated = path.best.model, null.estimated
         if refit is not None:
-            model, estimated = unpenalised(problem, model.theta, estimated)
+            kept = design.with_margins(model.theta != 0)
+            model, estimated = unpenalised(problem, model.theta, estimated, kept)
         method = Method.choose(design, "laplace")
         is_rough = approximate and not problem.likelihood.is_normal
         return finish(
@@ -175,8 +177,8 @@ def fixed_penalties(design: Design, shape: PenaltyShape, fixef_no_pen: Any) -> P
     """
     penalties = penalties_of(design, shape, fixef_no_pen)
     partners = np.concatenate(fixed_partners(design))
-    fixed = penalties.fixed.copy()
-    fixed[penalties.together[partners[partners >= 0]]] = 0
+    fixed, with_slope = penalties.fixed.copy(), np.isin(np.arange(design.problem.p), partners)
+    fixed[penalties.together[design.fixed.units.with_margins(with_slope)]] = 0
     return replace(penalties, fixed=fixed, rows=[0 * rows for rows in penalties.rows])
 
 

@@ -47,11 +47,11 @@ def penalties_of(
     ranef_no_pen: Any = None,
     hierarchy: bool = False,
 ) -> Penalties:
-    """Penalise everything but intercepts, a baseline hazard, and what the user names."""
+    """Penalise all but intercepts, a baseline hazard, what the user names and its margins."""
     problem, together = design.problem, design.together
     exempt = np.ones(problem.p, dtype=bool)
     kept = named("fixef_no_pen", check.names("fixef_no_pen", fixef_no_pen), [design.fixed])[0]
-    exempt[: len(kept)] = kept | design.fixed.is_intercept
+    exempt[: len(kept)] = design.fixed.units.with_margins(kept | design.fixed.holds_mean)
     fixed = np.sqrt(np.bincount(together)) * (np.bincount(together, exempt) == 0)
     effects = [own.effects for own in design.random]
     kept_rows = named("ranef_no_pen", check.names("ranef_no_pen", ranef_no_pen), effects)
@@ -64,7 +64,7 @@ def penalties_of(
         for block, (span, _) in zip(covariance.blocks, covariance.spans, strict=True):
             if block.kind == "identity":  # one parameter, which its first row carries
                 leader[span], entries[span] = span.start, entries[span].min()
-        exempt = np.broadcast_to(kept | own.is_intercept, leader.shape)
+        exempt = np.broadcast_to(own.units.with_margins(kept) | own.is_intercept, leader.shape)
         rows.append(np.sqrt(entries) * (np.bincount(leader, exempt)[leader] == 0))
         leaders.append(leader)
     hierarchy = check.flag("hierarchy", hierarchy)

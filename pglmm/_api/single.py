@@ -156,7 +156,9 @@ def refit(design: Design, estimate: Estimate, seed: Seed, progress: bool | None)
     optim, adapt = OptimControl(**settings["optim"]), AdaptControl(**settings["adapt"])
     method = Method(estimate.engine, optim, adapt)
     with numerical_work(), progress_bar(progress, "Refitting", "step") as report:
-        start, free = selected_parameters(problem, estimate.theta, estimate.estimated)
+        kept = design.with_margins(estimate.theta != 0)
+        free = selected_parameters(problem, kept, estimate.estimated)
+        start = estimate.theta * free
         model, draws = method.solve(problem, Penalty.none(problem.size), start, free, rng, report)
         return finish(
             design, method, model, free, estimate.path, rng, penalty=estimate.penalty, draws=draws

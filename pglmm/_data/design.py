@@ -41,6 +41,12 @@ class Coefficients:
     labels: tuple[str, ...]  # `terms`, but a matrix's columns are terms of their own
     units: Units
     dropped: dict[str, str | None] = field(default_factory=dict)  # a copy -> its original
+    ones: tuple[int, ...] = ()  # the columns that took up the means of the others
+
+    @property
+    def holds_mean(self) -> Array:
+        """Marks the intercept, or the term that stands in for it."""
+        return self.is_intercept | np.isin(np.arange(len(self.names)), self.ones)
 
     def matching(self, name: str) -> Array | None:
         """Which coefficients a term's or a column's name means; None if it is unknown."""
@@ -117,6 +123,15 @@ class Design:
     intervals: Intervals | None = None  # survival: the baseline's columns follow the named ones
     notes: tuple[str, ...] = ()  # what was dropped
 
+    def with_margins(self, kept: Array) -> Array:
+        """A mask over theta, widened to the whole terms that it touches and to their margins."""
+        problem, count = self.problem, len(self.fixed.names)
+        pairs = zip(self.random, problem.alive(kept.astype(float)), strict=True)
+        wider = problem.free([own.effects.units.with_margins(rows) for own, rows in pairs])
+        wider[: problem.p] = kept[: problem.p]
+        wider[:count] = self.fixed.units.with_margins(kept[:count])
+        return wider
+
 
 @dataclass(frozen=True, eq=False)
 class Prepared:
@@ -142,10 +157,12 @@ def prepare(
 ) -> Prepared:
     """Drop the columns that add nothing, and those named in `aliased`; standardise the rest.
 
-    With `recode`, the units of `coding` are orthogonalised too.
+    `centre` acts where some columns add up to one. With `recode`, the units of `coding` are
+    orthogonalised too.
     """
     names, notes, coding = encoded.names, [], coding or Coding()
     unit = units_of(encoded, Coding(coding.whole_terms)).of
+    centre = centre and len(encoded.ones()) > 0
     constant, copies = redundant(encoded, weights, centre, np.bincount(unit)[unit] == 1)
     if constant:
         notes.append(f"Dropped as constant: {listing(names[j] for j in constant)}.")
@@ -162,12 +179,13 @@ def prepare(
     while True:
         kept = np.setdiff1d(kept, combinations).astype(int)
         kept = kept[np.argsort(unit[kept], kind="stable")]  # X:f interleaves its units
-        units = units_of(encoded.select(kept), coding)
-        standardised, needless = standardise(encoded.select(kept), weights, centre, scale), []
+        left = encoded.select(kept)
+        units, centre = units_of(left, coding), centre and len(left.ones()) > 0
+        standardised, needless = standardise(left, weights, centre, scale), []
         if full_rank and not combinations:
             needless = dependent(standardised.values, weights)
         elif recode:
-            standardised, needless = orthogonalised(standardised, units, weights, centre)
+            standardised, needless = orthogonalised(standardised, units, weights, left.intercept)
         if not needless:
             break
         combinations += kept[needless].tolist()
@@ -175,13 +193,12 @@ def prepare(
         listed = listing(names[j] for j in combinations)
         notes.append(f"Dropped as linear combinations of other columns: {listed}.")
     dropped = dict.fromkeys(names[j] for j in np.setdiff1d(np.arange(len(names)), kept)) | dropped
-    encoded = encoded.select(kept)
-    is_intercept = np.arange(len(kept)) < encoded.intercept
+    is_intercept = np.arange(len(kept)) < left.intercept
     coefficients = Coefficients(
-        encoded.names, encoded.terms, standardised.transform, is_intercept, encoded.labels(),
-        units, dropped,
+        left.names, left.terms, standardised.transform, is_intercept, left.labels(),
+        units, dropped, tuple(left.ones().tolist()) * centre,
     )  # fmt: skip
-    return Prepared(kept, encoded, standardised, coefficients, notes)
+    return Prepared(kept, left, standardised, coefficients, notes)
 
 
 def aliased_among(design: Design, fixef_no_pen: Any) -> tuple[str, ...]:
@@ -190,8 +207,9 @@ def aliased_among(design: Design, fixef_no_pen: Any) -> tuple[str, ...]:
     exempt = named("fixef_no_pen", check.names("fixef_no_pen", fixef_no_pen), [fixed])[0]
     if not exempt.any():
         return ()
-    columns, weights = np.flatnonzero(exempt | fixed.is_intercept), design.response.weights
-    _require_room(len(columns), weights)
+    others = fixed.units.with_margins(exempt) & ~fixed.holds_mean
+    columns = np.append(np.flatnonzero(fixed.holds_mean), np.flatnonzero(others))
+    _require_room(len(columns), design.response.weights)
     found = dependent(design.problem.X[:, columns], design.problem.weights)
     return tuple(fixed.names[j] for j in columns[found])
 
@@ -232,7 +250,7 @@ def assemble(
         size = float(np.count_nonzero(weights))
         weights = weights * size / weights.sum()
         mean, sd = moments((y - offset)[:, None], weights)
-        centre, scale = float(mean[0]) * fixed.encoded.intercept, float(sd[0])
+        centre, scale = float(mean[0]) * bool(coefficients.holds_mean.any()), float(sd[0])
         if not scale > 1e-12 * abs(mean[0]):
             raise InputError(f"The response {response.label!r}, less the offset, is constant.")
         y, offset, log_jacobian = (y - offset - centre) / scale, 0 * y, -size * np.log(scale)

@@ -49,6 +49,17 @@ class Encoded:
             for pieces in self.pieces
         )
 
+    def ones(self) -> Array:
+        """The columns that add up to one: the intercept, or a term like f in `0 + f + x`."""
+        if self.intercept:
+            return np.arange(1)
+        means = np.asarray(self.values.mean(axis=0)).ravel()
+        for term in np.flatnonzero(np.isclose(np.bincount(self.together, means), 1)):
+            own = np.flatnonzero(self.together == term)
+            if (self.values[:, own].sum(axis=1) == 1).all():
+                return own
+        return np.arange(0)
+
     def select(self, columns: Array) -> "Encoded":
         if np.array_equal(columns, np.arange(len(self.names))):
             return self

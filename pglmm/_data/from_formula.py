@@ -174,8 +174,8 @@ def build_design(recipe: Recipe, table: Table, notes: list[str], need_bars: bool
     encoded = encode(formula.fixed, table, evaluator)
     fixed = prepare(
         encoded, response.weights,
-        centre=encoded.intercept, full_rank=recipe.full_rank, aliased=recipe.aliased,
-        coding=recipe.coding,
+        centre=encoded.intercept or recipe.whole_terms, full_rank=recipe.full_rank,
+        aliased=recipe.aliased, coding=recipe.coding,
     )  # fmt: skip
     source.fixed_columns = fixed.kept
 

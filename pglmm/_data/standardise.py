@@ -35,7 +35,7 @@ class Standardised:
 
 
 def standardise(encoded: Encoded, weights: Array, centre: bool, scale: bool = True) -> Standardised:
-    """Unit mean square, about the mean if `centre`, which needs an intercept to absorb it.
+    """Unit mean square, about the mean if `centre`, which needs `encoded.ones` to absorb it.
 
     A sparse column is scaled by its standard deviation but stays uncentred unless it is mostly
     filled: with a free intercept the fit is the same.
@@ -44,16 +44,16 @@ def standardise(encoded: Encoded, weights: Array, centre: bool, scale: bool = Tr
     mean, sd = moments(values, weights)
     spread = sd.copy() if centre else np.hypot(mean, sd)
     shift = mean * centre
-    if encoded.intercept:
-        spread[0], shift[0] = 1.0, 0.0
+    ones = encoded.ones()[: k if centre else encoded.intercept]
+    spread[ones], shift[ones] = 1.0 if encoded.intercept else np.hypot(mean, sd)[ones], 0.0
     if not scale:  # one divisor for all, which keeps the columns' ratios
         spread[:] = np.sqrt(np.mean(spread**2))
     if sparse.issparse(values):
         shift *= np.diff(values.indptr) > values.shape[0] / 2
     transform = sparse.diags_array(1 / spread, format="csr")
     if shift.any():
-        first_row = (-shift / spread, (np.zeros(k, int), np.arange(k)))
-        transform = transform + sparse.csr_array(first_row, shape=(k, k))
+        places = (np.repeat(ones, k), np.tile(np.arange(k), len(ones)))
+        transform += sparse.csr_array((np.tile(-shift / spread, len(ones)), places), shape=(k, k))
     if sparse.issparse(values):
         return Standardised(sparse.csc_array(values @ transform), transform)
     return Standardised((values - shift) / spread, transform)
@@ -84,8 +84,8 @@ def redundant(
     values = encoded.values
     mean, sd = moments(values, weights)
     flat = sd <= 1e-11 * np.abs(mean)
-    constant = flat & (encoded.intercept | (mean == 0))
-    constant[: encoded.intercept] = False
+    constant = flat & (centre | encoded.intercept | (mean == 0))
+    constant[encoded.ones()] = False
     shift, spread = (mean, sd) if centre else (0 * mean, np.hypot(mean, sd))
     candidates = np.flatnonzero(~flat & alone)
     # Copies have the same projection on any vector, so sorting by one brings them together.

@@ -7,13 +7,14 @@ covariates. A unit's margins are the units that divide it, as x and x:z divide I
 import itertools
 from collections import Counter
 from collections.abc import Hashable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import linalg, sparse
 
 from pglmm._data import limits
 from pglmm._data.encode import Encoded, Piece, dense
+from pglmm._data.formula import unordered
 from pglmm._data.standardise import Standardised
 from pglmm._data.syntax import Node
 from pglmm._solvers.rank import dependent
@@ -35,6 +36,7 @@ class Units:
     of: Array  # (k,) each column's unit; a unit's columns are adjacent
     names: tuple[str, ...]
     margins: dict[int, tuple[int, ...]]  # for the units that have any, from the lowest order up
+    covariates: dict[int, frozenset[str]] = field(default_factory=dict)  # of each whole term
 
     @classmethod
     def single(cls, names: Sequence[str]) -> "Units":
@@ -54,6 +56,7 @@ class Units:
                 for start, part in pairs
                 for unit, margins in part.margins.items()
             },
+            {start + unit: own for start, part in pairs for unit, own in part.covariates.items()},
         )
 
     def columns(self) -> list[Array]:
@@ -68,6 +71,21 @@ class Units:
             units[list(margins)] |= units[unit]
         return units[self.of]
 
+    def counterparts(self, others: "Units") -> list[int | None]:
+        """For each of `others`, the same term here, or else the one term of the same covariates.
+
+        So the slope of time in `ns(time, 3) + (time | id)` belongs with the spline.
+        """
+        same = {unordered(name): unit for unit, name in enumerate(self.names)}
+        alike: dict[frozenset[str] | None, int | None] = {}
+        for unit, own in self.covariates.items():
+            if all(self.covariates[margin] != own for margin in self.margins.get(unit, ())):
+                alike[own] = None if own in alike else unit
+        return [
+            same.get(unordered(name), alike.get(others.covariates.get(unit)))
+            for unit, name in enumerate(others.names)
+        ]
+
 
 def units_of(encoded: Encoded, coding: Coding) -> Units:
     if coding == Coding():
@@ -76,15 +94,21 @@ def units_of(encoded: Encoded, coding: Coding) -> Units:
     numbers: dict[str, int] = {}
     of = np.array([numbers.setdefault(label, len(numbers)) for label in labels], dtype=int)
     margins: dict[int, tuple[int, ...]] = {}
+    first = np.unique(of, return_index=True)[1]
     if coding.heredity:
-        first = np.unique(of, return_index=True)[1]
         products = [_powers_of(encoded.pieces[j], coding.whole_terms) for j in first]
         known = {frozenset(powers.items()): unit for unit, powers in enumerate(products)}
         for unit, powers in enumerate(products):
             found = [known[key] for key in _divisors(powers) if key in known]
             if found:
                 margins[unit] = tuple(sorted(found, key=lambda each: products[each].total()))
-    return Units(of, tuple(numbers), margins)
+    covariates = (_covariates_of(encoded.pieces[j]) for j in first if coding.whole_terms)
+    return Units(of, tuple(numbers), margins, dict(enumerate(covariates)))
+
+
+def _covariates_of(pieces: Sequence[Piece]) -> frozenset[str]:
+    each = ([piece.name] if piece.in_matrix else piece.node.variables() for piece in pieces)
+    return frozenset(itertools.chain(*each))
 
 
 def _powers_of(pieces: Sequence[Piece], whole_terms: bool) -> Powers:

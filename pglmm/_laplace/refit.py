@@ -7,15 +7,15 @@ from pglmm._solvers.rank import dependent
 from pglmm._types import Array
 
 
-def selected_parameters(problem: Problem, theta: Array, estimated: Array) -> tuple[Array, Array]:
-    """A start, and what is free: the non-zeros of theta and what was never penalised.
+def selected_parameters(problem: Problem, selected: Array, estimated: Array) -> Array:
+    """What is free: the `selected` parameters, and those that were never penalised.
 
     A penalised fit can keep columns that depend on each other. The later ones are left out.
     """
-    kept = (theta != 0) | estimated
+    kept = selected | estimated
     free = problem.free(problem.alive(kept.astype(float)))
     free[: problem.p] = kept[: problem.p]
     columns = np.flatnonzero(kept[: problem.p])
     columns = columns[np.argsort(~estimated[columns], kind="stable")]
     free[columns[dependent(problem.X[:, columns], problem.weights)]] = False
-    return theta * free, free
+    return free

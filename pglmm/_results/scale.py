@@ -24,7 +24,7 @@ class UserScale:
         """All the named fixed effects."""
         design, fixed = self.design, self.design.fixed
         beta = design.y_scale * (fixed.transform @ theta[: len(fixed.names)])
-        return beta + design.y_centre * fixed.is_intercept + 0.0
+        return beta + design.y_centre * fixed.holds_mean + 0.0
 
     def standardized_beta(self, theta: Array) -> Array:
         """For covariates of mean zero and variance one, and the response as given."""

@@ -7,6 +7,7 @@ from pglmm._data.design import Design
 from pglmm._data.identification import confounded_rows
 from pglmm._errors import InputError, listing
 from pglmm._laplace.objective import LaplacePoint
+from pglmm._results.scale import UserScale
 from pglmm._types import Array
 
 _LOST_INFORMATION = 1e-4
@@ -61,11 +62,18 @@ def _separation(design: Design, point: LaplacePoint) -> list[str]:
     spanned = values > 1e-10 * values[-1]  # a penalised fit can keep dependent columns
     root = vectors[:, spanned] / np.sqrt(values[spanned])
     shares, directions = np.linalg.eigh(root.T @ gram(point.mode.weights) @ root)
-    parts = (root @ directions) ** 2
+    # Our columns can be mixtures of the user's, and it is the user's that must be named.
+    count = len(fixed.names)
+    baseline = sparse.eye_array(problem.p - count)
+    transform = sparse.csr_array(sparse.block_diag([fixed.transform, baseline]))[:, used]
+    used = np.flatnonzero(np.diff(transform.indptr))
+    parts = (transform[used] @ (root @ directions)) ** 2
     lost = parts.sum(axis=1) < _LOST_INFORMATION * (parts @ (1 / np.maximum(shares, 1e-14)))
     if lost.all():  # the whole response is separated, and not every column helps
-        lost = np.abs(theta[used]) > _BYSTANDER * np.abs(theta[used]).max()
-    named = [j for j in used[lost] if j < len(fixed.names) and not fixed.is_intercept[j]]
+        sizes = np.append(UserScale(design).standardized_beta(theta), theta[count : problem.p])
+        sizes = np.abs(sizes[used])
+        lost = sizes > _BYSTANDER * sizes.max()
+    named = [j for j in used[lost] if j < count and not fixed.is_intercept[j]]
     if not named:
         return []
     return [

@@ -57,7 +57,7 @@ class Null:
                 f"{kept} fixed effects are not penalised, and there are only {rows} rows. Name "
                 "fewer in fixef_no_pen, or give fewer of them a random slope."
             )
-        free = selected_parameters(problem, np.zeros(problem.size), ~candidates)[1]
+        free = selected_parameters(problem, ~candidates, ~candidates)
         none = Penalty.none(problem.size)
         start, free = Starter(penalties).values(none, free)
         model = LaplaceEngine(problem, TIGHT, approximate).fit(none, start, free)
@@ -167,7 +167,22 @@ class LassoPath:
 
     def _step(self, stage: int, lambda0: float, model: Model) -> Step:
         size = Size.of(self.problem, model.theta, self.null.estimated)
+        size = replace(size, fixed=size.fixed - round(self._unspent(model.theta)))
         return Step(stage, lambda0, 0.0, model, size)
+
+    def _unspent(self, theta: Array) -> float:
+        """The degrees of freedom that shrinkage saves in the groups of several columns.
+
+        A group of d, at a share s of its unpenalised size, spends 1 + (d - 1) s. Charged for all d
+        at its first, tiny step into the model, a factor of many levels would never be chosen.
+        """
+        together, sizes = self.penalties.together, effect_sizes(self.penalties, theta)
+        widths, saved = np.bincount(together), 0.0
+        for group in np.flatnonzero((sizes > 0) & (widths > 1)):
+            point, own = self.engine.point(theta), np.flatnonzero(together == group)
+            newton_step = np.linalg.norm(point.gradient[own]) / np.diag(point.curvature(own)).mean()
+            saved += (len(own) - 1) * newton_step / (newton_step + np.linalg.norm(theta[own]))
+        return saved
 
     def _polished(self, step: Step) -> Step:
         """The same model, to the tolerance of a single fit."""

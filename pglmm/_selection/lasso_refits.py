@@ -1,5 +1,7 @@
 """The second stage of GLMMLasso: the selected effects, fitted without a penalty."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from pglmm._laplace.engine import ON_A_PATH, TIGHT, LaplaceEngine
@@ -18,14 +20,21 @@ _PATIENCE = 10  # refits without a better one
 _GROWTH = 0.04  # large models grow by this share from one threshold to the next
 
 
-def unpenalised(problem: Problem, theta: Array, estimated: Array) -> tuple[Model, Array]:
-    """The maximum-likelihood fit of the effects in theta, and which parameters it estimates."""
-    start, free = selected_parameters(problem, theta, estimated)
-    return LaplaceEngine(problem, TIGHT).fit(Penalty.none(problem.size), start, free), free
+def unpenalised(
+    problem: Problem, theta: Array, estimated: Array, kept: Array | None = None
+) -> tuple[Model, Array]:
+    """The maximum-likelihood fit of `kept`, or of theta's non-zeros, and what it estimates."""
+    free = selected_parameters(problem, theta != 0 if kept is None else kept, estimated)
+    return LaplaceEngine(problem, TIGHT).fit(Penalty.none(problem.size), theta * free, free), free
 
 
 def thresholded(
-    penalties: Penalties, null: Null, first: Step, criterion: str, report: Report
+    penalties: Penalties,
+    null: Null,
+    first: Step,
+    with_margins: Callable[[Array], Array],
+    criterion: str,
+    report: Report,
 ) -> Trace:
     """Refit the effects of `first` that are above a threshold, from high thresholds to low."""
     problem, none = penalties.problem, Penalty.none(penalties.problem.size)
@@ -41,7 +50,7 @@ def thresholded(
     for threshold in levels[places]:
         wanted = null.estimated.copy()
         wanted[: problem.p] |= (sizes > threshold)[penalties.together]
-        free = selected_parameters(problem, wanted.astype(float), null.estimated)[1]
+        free = selected_parameters(problem, with_margins(wanted), null.estimated)
         model = engine.fit(
             none, theta * free, free, lambda point: bool(steps and saturation(point, False))
         )
