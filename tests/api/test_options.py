@@ -285,7 +285,8 @@ class TestPosteriorFile:
     def test_saving_changes_nothing_and_writes_only_that_file(self, saved):
         path, first = saved
         assert list(path.parent.iterdir()) == [path]
-        assert_frame_equal(first.results_all, select().results_all, check_exact=True)
+        unsaved = select(tuning={"bic_option": "BICq"})
+        assert_frame_equal(first.results_all, unsaved.results_all, check_exact=True)
 
     def test_a_later_search_reads_the_draws_and_gets_the_same_result(self, saved, watch):
         path, first = saved

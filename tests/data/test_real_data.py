@@ -49,8 +49,10 @@ def test_a_small_precise_slope_outlives_those_of_the_schools_own_covariates(opti
     formula = f"normexam ~ {terms} + ({terms} | school)"
     fit = pglmm.glmm_pen(formula, rdataset("mlmRev/Exam"), "gaussian", seed=1, **options)
     assert fit.selected().random == ["standLRT"]
-    assert fit.variances()["school", "standLRT"] == pytest.approx(0.0147, abs=0.001)
-    assert "put back without a penalty" in str(fit.summary())
+    # The prior that keeps a selected slope off zero lifts its variance a little.
+    assert fit.variances()["school", "standLRT"] == pytest.approx(0.0147, abs=0.003)
+    assert fit.refit().variances()["school", "standLRT"] == pytest.approx(0.0147, abs=0.001)
+    assert fit.evidence().loc["standLRT", "random"] > 3
     assert fit.results_all["chosen"].sum() == 1
 
 
