@@ -126,8 +126,11 @@ class Design:
     def with_margins(self, kept: Array) -> Array:
         """A mask over theta, widened to the whole terms that it touches and to their margins."""
         problem, count = self.problem, len(self.fixed.names)
-        pairs = zip(self.random, problem.alive(kept.astype(float)), strict=True)
-        wider = problem.free([own.effects.units.with_margins(rows) for own, rows in pairs])
+        alive = problem.alive(kept.astype(float))
+        for own, rows in zip(self.random, alive, strict=True):
+            own_rows = slice(len(own.effects.names))  # a block of vc_fit has one name for all
+            rows[own_rows] = own.effects.units.with_margins(rows[own_rows])
+        wider = problem.free(alive)
         wider[: problem.p] = kept[: problem.p]
         wider[:count] = self.fixed.units.with_margins(kept[:count])
         return wider
