@@ -1,6 +1,7 @@
 """Select fixed and random effects together: `glmm_pen`."""
 
 import os
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -42,7 +43,7 @@ from pglmm._types import Array, Seed
 
 _POINTS = 2_000
 # A path that only proposes terms needs its log-likelihoods to a tenth or so.
-_PROPOSAL_POINTS, _PROPOSING = 500, Stopping(gain=1e-2, iterations=ON_A_PATH.iterations)
+_PROPOSAL_POINTS, _PROPOSING = 500, Stopping(gain=0.1, iterations=ON_A_PATH.iterations)
 _FINAL_GROWTH = 3  # of the draws, from the path's models to the chosen one
 
 
@@ -181,6 +182,7 @@ def select(
         if method.engine == "mcecm":
             mcecm = method.mcecm(problem, for_search, points, stopping)
         starter = method.starter(design, penalties)
+        starter = replace(starter, stopping=_PROPOSING) if by_evidence else starter
         plan = make_plan(starter, control, design.y_scale)
         doubts: tuple[str, ...] = ()
         if criterion == "BICq" and reference is None:

@@ -19,7 +19,8 @@ from pglmm._solvers.loadings import Loadings
 from pglmm._types import Array
 
 _FLAT_SD = 100.0  # of a fixed effect that is in every model, where its prior cancels
-_TOLERANCE = 0.01  # on the log of the evidence
+_TOLERANCE = 0.02  # on a step's change of the log evidence; the next is about a fifth of it
+_SETTLED = 3  # iterations, after which the last change bounds all that are to come
 _MAX_ITERATIONS = 60
 _LONGEST_STEP = 2.0  # in a linear predictor or a log variance; a quadratic holds no further
 _LEAST_CURVATURE = 0.1  # in a log variance: less than any prior's at its mode
@@ -33,6 +34,7 @@ class Posterior:
     members: Members
     log_evidence: float
     variances: dict[int, float]  # of each random effect
+    log_volumes: Array  # what the integral over each of those adds to the log evidence
     scale_weights: Array  # the log posterior probability of each of FIXED_SCALES
     dispersion: float
     eta: Array
@@ -51,7 +53,7 @@ class Layout:
     """Where a model's effects are among its columns, and which variance each column has."""
 
     def __init__(self, problem: Problem, space: ModelSpace, prior: Prior, members: Members) -> None:
-        self.problem = problem
+        self.problem, self.members = problem, members
         self.fixed = space.of_factor(members, FIXED)
         self.fixed_columns, self.fixed_sizes = space.columns(self.fixed)
         self.random = [space.of_factor(members, i) for i in range(len(problem.terms))]
@@ -99,9 +101,17 @@ class Layout:
 
 
 def posterior_of(
-    problem: Problem, space: ModelSpace, prior: Prior, members: Members, near: Posterior | None
+    problem: Problem,
+    space: ModelSpace,
+    prior: Prior,
+    members: Members,
+    near: Posterior | None,
+    rival: float = -np.inf,
 ) -> Posterior | None:
-    """Fit a model, starting from one `near` it. None if the numbers overflow."""
+    """Fit a model, starting from one `near` it.
+
+    None if the numbers overflow, and as soon as the log evidence is plainly below `rival`.
+    """
     layout, likelihood = Layout(problem, space, prior, members), problem.likelihood
     on_variances = prior.of_variances(space.is_candidate[layout.owners])
     known = {} if near is None else near.variances
@@ -127,13 +137,17 @@ def posterior_of(
         mode = problem.offset + normal.fitted
         loss, score = likelihood.loss_and_score(problem.y, mode, dispersion)
         used = 1 - normal.variances()
-        log_volume, step, promise = integral.at(normal, used[len(normal.fixed) :], variances)
-        value = problem.constant(dispersion) - problem.weights @ loss + log_volume
+        log_volumes, step, promise = integral.at(normal, used[len(normal.fixed) :], variances)
+        value = problem.constant(dispersion) - problem.weights @ loss + log_volumes.sum()
         value -= (normal.mean @ normal.mean + normal.log_determinant) / 2
         if np.isnan(value) or not np.isfinite(mode).all():
             return None
-        converged = abs(value - last) < _TOLERANCE and promise < _TOLERANCE
-        if converged or iteration == _MAX_ITERATIONS:
+        doubt = max(abs(value - last), promise)
+        if iteration >= _SETTLED and value + doubt < rival:
+            by_scale = value + _at_each_scale(normal, layout.is_candidate)
+            if np.logaddexp.reduce(by_scale) + doubt < rival:
+                return None
+        if doubt < _TOLERANCE or iteration == _MAX_ITERATIONS:
             break
         reach = np.inf if likelihood.is_normal else _LONGEST_STEP
         eta, last = eta + np.clip(mode - eta, -reach, reach), value
@@ -141,22 +155,48 @@ def posterior_of(
         if likelihood.has_dispersion:
             dispersion = _next_dispersion(problem, eta, dispersion, float(used.sum()))
         score = problem.weights * likelihood.loss_and_score(problem.y, eta, dispersion)[1]
-    by_scale = value + _at_other_scales(normal, layout.is_candidate) - np.log(len(FIXED_SCALES))
+    by_scale = value + _at_each_scale(normal, layout.is_candidate)
     log_evidence = float(np.logaddexp.reduce(by_scale))
     return Posterior(
         members, log_evidence, dict(zip(layout.owners, variances.tolist(), strict=True)),
-        by_scale - log_evidence, dispersion, mode, problem.weights * score, normal, layout,
-        bool(converged),
+        log_volumes, by_scale - log_evidence, dispersion, mode, problem.weights * score, normal,
+        layout, bool(doubt < _TOLERANCE),
     )  # fmt: skip
 
 
-def _at_other_scales(normal: JointNormal, among: Array) -> Array:
-    """The change of the log evidence with each scale: the posterior mean of a ratio of priors."""
+def reduced(model: Posterior, layout: Layout) -> Posterior:
+    """A model with fewer effects, on the working response and the variances of this one.
+
+    That is where another effect would take the place of those that are left out.
+    """
+    offset, weights = layout.problem.offset, model.normal.weights
+    weighted_z = model.score + weights * (model.eta - offset)
+    kept = np.isin(model.layout.owners, layout.owners)
+    variances = {i: model.variances[i] for i in layout.owners}
+    loadings = layout.loadings(np.array(list(variances.values())))
+    normal = JointNormal(layout.X, loadings, weights, weighted_z)
+
+    def by_scale(normal: JointNormal, among: Array) -> Array:
+        value = (normal.fitted @ weighted_z - normal.log_determinant) / 2
+        return value + _at_each_scale(normal, among)
+
+    before = np.logaddexp.reduce(by_scale(model.normal, model.layout.is_candidate))
+    after = by_scale(normal, layout.is_candidate)
+    total = np.logaddexp.reduce(after)
+    return Posterior(
+        layout.members, model.log_evidence + total - before - model.log_volumes[~kept].sum(),
+        variances, model.log_volumes[kept], after - total, model.dispersion, offset + normal.fitted,
+        weighted_z - weights * normal.fitted, normal, layout, False,
+    )  # fmt: skip
+
+
+def _at_each_scale(normal: JointNormal, among: Array) -> Array:
+    """The log of each scale's share of the evidence: the posterior mean of a ratio of priors."""
     values, vectors = np.linalg.eigh(normal.covariance[np.ix_(among, among)])
     excess = FIXED_SCALES[:, None] ** -2 - 1
     spread = 1 + excess * values
     terms = np.log((1 + excess) / spread) - excess * (normal.fixed[among] @ vectors) ** 2 / spread
-    return terms.sum(axis=1) / 2
+    return terms.sum(axis=1) / 2 - np.log(len(FIXED_SCALES))
 
 
 class _VarianceIntegral:
@@ -169,14 +209,14 @@ class _VarianceIntegral:
         self.starts, self.sizes = starts[:-1], np.diff(starts)
         self.unit_belongs = self.belongs[self.starts]
 
-    def at(self, normal: JointNormal, each: Array, variances: Array) -> tuple[float, Array, float]:
-        """(the log of prior times volume, the step, and what the step would gain).
+    def at(self, normal: JointNormal, each: Array, variances: Array) -> tuple[Array, Array, float]:
+        """(each one's log of prior times volume, the step, and what the step would gain).
 
         `each` is the share of each effect's prior variance that the data take away. The step is
         Newton's on the average information, and the volume is from the observed information.
         """
         if len(self.starts) == 0:
-            return 0.0, variances, 0.0
+            return variances, variances, 0.0
         by_unit = np.add.reduceat(each, self.starts)
         used, squares = by_unit @ self.unit_belongs, normal.random**2 @ self.belongs
         pull, stiffness = self.prior.derivatives(variances)
@@ -190,7 +230,7 @@ class _VarianceIntegral:
         step = np.linalg.solve(average + np.diag(floor), gradient)
         log_volume = self.prior.log_density(variances) + np.log(2 * np.pi / curvature) / 2
         limited = np.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
-        return float(log_volume.sum()), limited, float(step @ gradient / 2)
+        return log_volume, limited, float(step @ gradient / 2)
 
 
 def _next_dispersion(problem: Problem, eta: Array, dispersion: float, used: float) -> float:

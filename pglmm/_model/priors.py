@@ -1,27 +1,29 @@
 """The priors under which models are compared: on the sizes of effects, and on which are in."""
 
 import math
-import os
+import sys
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
-from pglmm._model.terms import Members, ModelSpace
+from pglmm._model.terms import FIXED, Members, ModelSpace
 from pglmm._types import Array
-
-E = lambda n, d: float(os.environ.get(n, d))
 
 # A standard deviation's density rises from zero as its power `rise - 1`. A candidate's has no mass
 # at zero, so that what is in a model must matter.
-_CANDIDATE_RISE, _GIVEN_RISE = 2.0, E("GR", 1.0)
+_CANDIDATE_RISE, _GIVEN_RISE = 2.0, 1.0
 # The degrees of freedom of the tail: with few, an effect far above the scale is still believed.
-_TAIL = E("TAIL", 4.0)
+_TAIL = 4.0
 # The fixed effects in a model share one of these scales, relative to the family's. Without the
 # smaller ones, weak effects would be missed for being unlike the prior.
 FIXED_SCALES = np.array([1.0, 0.5, 0.25])
-_SLOPE_SHARE = E("SS", 1.0)
-# The two shapes of the beta prior on the share of the fixed effects in a model that have a slope.
-_SLOPE_SHAPES = (E("SA", 1.0), E("SB", 1.0))
+# The share of the fixed terms that are in is uniform up to this. Beyond a half, a term would be
+# kept for the company of the others, with the data against it.
+_MOST_SHARE = 0.5
+# Both shapes of the beta prior on the share of those terms that have a slope. A flat one gives a
+# slope to all of them or to none, where the groups are too few to tell.
+_SLOPE_SHAPE = 4.0
 # How many slopes are expected without their fixed effect, at most.
 _LONE_SLOPES = 0.2
 
@@ -43,16 +45,18 @@ class VariancePrior:
 
     def log_density(self, variance: Array) -> Array:
         """Of the log of the variance."""
-        from scipy.special import betaln
-
         ratio = variance / (_TAIL * self.scale**2)
         kernel = self.rise * np.log(ratio) - (self.rise + _TAIL) * np.log1p(ratio)
-        return kernel / 2 - betaln(self.rise / 2, _TAIL / 2)
+        return kernel / 2 - special.betaln(self.rise / 2, _TAIL / 2)
 
     def derivatives(self, variance: Array) -> tuple[Array, Array]:
         """The slope of `log_density` in the log of the variance, and minus its curvature."""
         share, power = variance / (_TAIL * self.scale**2 + variance), (self.rise + _TAIL) / 2
         return self.rise / 2 - power * share, power * share * (1 - share)
+
+    def precision(self, variance: Array) -> Array:
+        """Near `variance`, the log density is rise log(sd) - precision sd^2 / 2, and a constant."""
+        return (self.rise + _TAIL) / (_TAIL * self.scale**2 + variance)
 
 
 @dataclass(frozen=True)
@@ -69,40 +73,34 @@ class Prior:
         """The largest scale of a fixed term."""
         return self.family_scale * self.effect_scale
 
-    def final_variances(self, beta: Array, sizes: Array) -> Array:
-        """Each coefficient's prior variance in the final fit, for terms of these sizes.
-
-        It is that of a t prior near `beta`, so that a large effect is hardly shrunk.
-        """
-        squares = np.bincount(np.repeat(np.arange(len(sizes)), sizes), beta**2)
-        T = E("FT", 4)
-        return np.repeat((T * self.fixed_sd**2 / sizes + squares) / (T + sizes), sizes)
-
     def of_variances(self, is_candidate: Array) -> VariancePrior:
         """For slopes that are candidates, and random effects that are in every model."""
-        scale = self.family_scale * np.where(is_candidate, _SLOPE_SHARE * self.slope_scale, 1.0)
+        scale = self.family_scale * np.where(is_candidate, self.slope_scale, 1.0)
         return VariancePrior(scale, np.where(is_candidate, _CANDIDATE_RISE, _GIVEN_RISE))
 
     def log_probability(self, space: ModelSpace, members: Members) -> float:
         """Beta-binomial on the fixed terms, on the slopes beside them, and on the other slopes."""
-        inside = space.mask(members)
-        fixed, slopes = space.is_candidate & space.is_fixed, space.is_candidate & ~space.is_fixed
-        beside = space.has_partner(inside)
-        p, q = int(fixed.sum()), int(slopes.sum())
-        rarity = E("RB", 1.0) if self.expected_terms is None else p / self.expected_terms - 1
+        chosen = members - space.always
+        slopes = [i for i in chosen if space.effects[i].factor != FIXED]
+        beside = sum(space.effects[i].partner in members for i in slopes)
+        could_be = sum(space.slopes_of[i] for i in members)
+        p, q = space.n_fixed, space.n_slopes
         return (
-            _beta_binomial(inside[fixed], 1.0, rarity)
-            + _beta_binomial(inside[slopes & beside], *_SLOPE_SHAPES)
-            + _beta_binomial(inside[slopes & ~beside], _LONE_SLOPES, q)
+            self._of_fixed(len(chosen) - len(slopes), p)
+            + _beta_binomial(beside, could_be, _SLOPE_SHAPE, _SLOPE_SHAPE)
+            + _beta_binomial(len(slopes) - beside, q - could_be, _LONE_SLOPES, q)
         )
 
+    def _of_fixed(self, count: int, among: int) -> float:
+        if self.expected_terms is not None:
+            return _beta_binomial(count, among, 1.0, among / self.expected_terms - 1)
+        below = special.betainc(1 + count, 1 + among - count, _MOST_SHARE) / _MOST_SHARE
+        return _beta_binomial(count, among, 1.0, 1.0) + math.log(max(below, sys.float_info.min))
 
-def _beta_binomial(chosen: Array, a: float, b: float) -> float:
-    """The log probability of one choice, where each is chosen at a rate that is beta (a, b)."""
-    if len(chosen) == 0:
-        return 0.0
-    count = int(np.count_nonzero(chosen))
-    return _log_beta(a + count, b + len(chosen) - count) - _log_beta(a, b)
+
+def _beta_binomial(count: int, among: int, a: float, b: float) -> float:
+    """The log probability of one choice of `count`, where the rate of choice is beta (a, b)."""
+    return _log_beta(a + count, b + among - count) - _log_beta(a, b) if among else 0.0
 
 
 def _log_beta(a: float, b: float) -> float:

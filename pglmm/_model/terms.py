@@ -1,5 +1,6 @@
 """The models that a selection chooses among."""
 
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -35,6 +36,9 @@ class ModelSpace:
         self.factor = np.array([effect.factor for effect in effects], dtype=int)
         self.partner = np.array([effect.partner for effect in effects], dtype=int)
         self.is_fixed = self.factor == FIXED
+        slopes = self.is_candidate & ~self.is_fixed
+        self.n_fixed, self.n_slopes = int(self.is_candidate.sum() - slopes.sum()), int(slopes.sum())
+        self.slopes_of = Counter(self.partner[slopes].tolist())  # the candidates beside each effect
         self.dependent = [i for i, effect in enumerate(effects) if effect.needs]
 
     def with_needs(self, members: Iterable[int]) -> Members:

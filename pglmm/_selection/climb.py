@@ -1,22 +1,23 @@
 """The search for the most probable model, by adding, dropping and swapping effects."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
-from pglmm._laplace.evidence import Posterior, posterior_of
+from pglmm._laplace.evidence import Layout, Posterior, posterior_of, reduced
 from pglmm._model.priors import Prior
 from pglmm._model.problem import Problem
 from pglmm._model.terms import NO_PARTNER, Members, ModelSpace
-from pglmm._selection.forecasts import Forecaster
+from pglmm._selection.forecasts import Forecaster, Removals
 from pglmm._types import Array
 
 # A move is fitted unless its forecast falls this far short, in log probability.
 _FORECAST_ERROR = 3.0
 _BEST_OF_A_KIND = 3  # additions that are considered at one model
-_FITTED_NEAR_MISSES = 10
+_FITTED_NEAR_MISSES = 5
 
 Move = tuple[float, Members]  # a forecast of the log posterior, and the model
+Better = Callable[[Posterior], Iterator[Posterior]]  # a model's neighbours that score higher
 
 
 class Climber:
@@ -26,7 +27,7 @@ class Climber:
         self.problem, self.space, self.prior = problem, space, prior
         self.forecaster = Forecaster(problem, space, prior)
         self._log_evidence: dict[Members, float] = {}
-        self._left: set[Members] = set()  # the models that a climb has passed through
+        self._ceilings: dict[Members, float] = {}  # on that of models that were given up
         self._last: Posterior | None = None
 
     def fit(self, members: Members, near: Posterior | None = None) -> Posterior | None:
@@ -35,53 +36,68 @@ class Climber:
         self._last = model or self._last
         return model
 
+    def _if_better(self, members: Members, model: Posterior) -> Posterior | None:
+        rival = self.score(model.members) - self.prior.log_probability(self.space, members)
+        if self._log_evidence.get(members, self._ceilings.get(members, np.inf)) <= rival:
+            return None
+        found = posterior_of(self.problem, self.space, self.prior, members, model, rival)
+        if found is None:
+            self._ceilings[members] = rival
+            return None
+        return found if self._log_evidence.setdefault(members, found.log_evidence) > rival else None
+
     def log_evidence(self, members: Members, near: Posterior | None = None) -> float:
         if members not in self._log_evidence:
             self.fit(members, near)
         return self._log_evidence[members]
 
-    def score(self, members: Members, near: Posterior | None = None) -> float:
-        return self.log_evidence(members, near) + self.prior.log_probability(self.space, members)
+    def score(self, members: Members) -> float:
+        return self.log_evidence(members) + self.prior.log_probability(self.space, members)
 
     def best(self, starts: Iterable[Members]) -> list[Members]:
-        """The models of the climb that ends highest, from its start to its end."""
-        climbs = [self._climb(start) for start in starts]
-        return max(climbs, key=lambda climb: self.score(climb[-1]))
+        """The models of the climb that ends highest, from its start to its end.
 
-    def _climb(self, start: Members) -> list[Members]:
+        Swaps are many, so only that climb goes on with them.
+        """
+        passed: set[Members] = set()
+        climbs = [self._climb(start, self._steps, passed) for start in starts]
+        trail = max(climbs, key=lambda climb: self.score(climb[-1]))
+        return trail[:-1] + self._climb(trail[-1], self._steps_and_swaps, set())
+
+    def _climb(self, start: Members, better: Better, passed: set[Members]) -> list[Members]:
+        """It stops at a model that has been `passed`, since the way on from there is known."""
         trail, model = [start], self.fit(start)
-        while model is not None and model.members not in self._left:
-            self._left.add(model.members)
-            model = next(self._better(model), None)
+        while model is not None and model.members not in passed:
+            passed.add(model.members)
+            model = next(better(model), None)
             trail += [] if model is None else [model.members]
         return trail
 
-    def _better(self, model: Posterior) -> Iterator[Posterior]:
-        """Neighbours that score higher, with those that are cheapest to find first."""
-        bar, removals = self.score(model.members), self._removals(model)
-        yield from self._above(bar, removals, model)
-        yield from self._above(bar, self._additions(model), model)
-        for _, members in removals:
-            if (smaller := self.fit(members, model)) is not None:
-                yield from self._above(bar, [(bar, members)], model)
-                yield from self._above(bar, self._additions(smaller), smaller)
+    def _steps(self, model: Posterior) -> Iterator[Posterior]:
+        return self._above(model, self._removals(model) + self._additions(model))
 
-    def _above(self, bar: float, moves: list[Move], near: Posterior) -> Iterator[Posterior]:
-        for forecast, members in moves:
-            if forecast > bar - _FORECAST_ERROR and self.score(members, near) > bar:
-                is_at_hand = self._last is not None and self._last.members == members
-                if model := self._last if is_at_hand else self.fit(members, near):
-                    yield model
+    def _steps_and_swaps(self, model: Posterior) -> Iterator[Posterior]:
+        yield from self._steps(model)
+        layouts = (Layout(self.problem, self.space, self.prior, m) for m in self._smaller(model))
+        swaps = [move for own in layouts for move in self._additions(reduced(model, own))]
+        yield from self._above(model, swaps)
+
+    def _above(self, model: Posterior, moves: list[Move]) -> Iterator[Posterior]:
+        bar = self.score(model.members)
+        for forecast, members in sorted(moves, key=lambda move: -move[0]):
+            if forecast > bar - _FORECAST_ERROR and (better := self._if_better(members, model)):
+                yield better
+
+    def _smaller(self, model: Posterior) -> Iterable[Members]:
+        """Without each effect, and without each slope and its fixed effect."""
+        space, optional = self.space, sorted(model.members - self.space.always)
+        drops = [[i] for i in optional]
+        drops += [[i, int(space.partner[i])] for i in optional if space.partner[i] in optional]
+        return dict.fromkeys(space.without(model.members, frozenset(each)) for each in drops)
 
     def _removals(self, model: Posterior) -> list[Move]:
-        space, members = self.space, model.members
-        losses, optional = self.forecaster.losses(model), sorted(members - space.always)
-        drops = [frozenset([i]) for i in optional]
-        drops += [
-            frozenset([i, int(space.partner[i])]) for i in optional if space.partner[i] in optional
-        ]
-        smaller = dict.fromkeys(space.without(members, dropped) for dropped in drops)
-        return self._ranked(model, {m: -sum(losses[i] for i in members - m) for m in smaller})
+        change = Removals(model).change
+        return self._moves(model, {m: change(model.members - m) for m in self._smaller(model)})
 
     def _additions(self, model: Posterior) -> list[Move]:
         space, members = self.space, model.members
@@ -105,14 +121,13 @@ class Climber:
         pairs = _highest(gains.with_partner + needed, absent & pairable, _BEST_OF_A_KIND)
         added += [[i, int(space.partner[i])] for i in pairs]
         larger = dict.fromkeys(members | space.with_needs(effects) for effects in added)
-        return self._ranked(model, {each: gain(each) for each in larger})
+        return self._moves(model, {each: gain(each) for each in larger})
 
-    def _ranked(self, model: Posterior, changes: dict[Members, float]) -> list[Move]:
-        moves = [
+    def _moves(self, model: Posterior, changes: dict[Members, float]) -> list[Move]:
+        return [
             (model.log_evidence + change + self.prior.log_probability(self.space, members), members)
             for members, change in changes.items()
         ]
-        return sorted(moves, key=lambda move: -move[0])
 
     def bayes_factors(self, model: Posterior) -> Array:
         """For each candidate, the log evidence with it less that without, given the rest.

@@ -9,14 +9,14 @@ from pglmm._laplace.factors import factor_start
 from pglmm._laplace.objective import require_finite_likelihood
 from pglmm._laplace.start import with_variances
 from pglmm._model.penalties import Penalty
-from pglmm._model.priors import E, Prior
+from pglmm._model.priors import Prior
 from pglmm._model.problem import Problem
 from pglmm._model.terms import FIXED, Members, ModelSpace
 from pglmm._selection.climb import Climber
 from pglmm._selection.path import Path
 from pglmm._types import Array
 
-_PATH_STARTS = int(E("ST", 2))
+_PATH_STARTS = 2  # the path's models are nested, so more would mostly repeat these climbs
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,17 +82,23 @@ class EvidenceStage:
         return factor_start(problem, theta, free, [1.0 * (own == 0) for own in variances]), free
 
     def _penalty(self, model: Posterior) -> Penalty:
-        """The priors under which the model is fitted: see `Prior.final_variances`."""
+        """The candidates' priors, so that the fit is the posterior mode.
+
+        With few groups the likeliest variance of a selected slope is often zero without them.
+        """
         problem, layout, space = self.problem, model.layout, self.space
-        variances = self.prior.final_variances(model.beta, layout.fixed_sizes)
-        # A Gaussian penalty is divided by the dispersion.
-        unit = model.dispersion if problem.likelihood.is_normal else 1.0
-        ridge, barrier = np.zeros((2, problem.size))
-        ridge[layout.fixed_columns] = layout.is_candidate * unit / variances
-        group = np.arange(problem.size)
-        for i in layout.owners:
+        group, (ridge, barrier) = np.arange(problem.size), np.zeros((2, problem.size))
+        ridge[layout.fixed_columns] = layout.is_candidate / layout.fixed_sd**2
+        on_slope = self.prior.of_variances(np.array(True))
+        for i in set(layout.owners) - space.always:
             effect = space.effects[i]
-            rows = problem.terms[effect.factor].covariance.row_of
-            own = problem.slices[effect.factor].start + np.flatnonzero(np.isin(rows, effect.columns))
-            group[own], barrier[own[0]] = own[0], E("BC", 2) if space.is_candidate[i] else E("BG", 0)
+            rows = np.isin(problem.terms[effect.factor].covariance.row_of, effect.columns)
+            own = problem.slices[effect.factor].start + np.flatnonzero(rows)
+            group[own] = own[0]
+            ridge[own[0]], barrier[own[0]] = (
+                on_slope.precision(np.array(model.variances[i])),
+                on_slope.rise,
+            )
+        if problem.likelihood.is_normal:
+            ridge *= model.dispersion  # by which a Gaussian penalty is divided
         return replace(Penalty.none(problem.size), group=group, ridge=ridge, barrier=barrier)

@@ -4,6 +4,7 @@ These come from the Gaussian working model at the mode, with the other variances
 over the data serves all the candidates. They are close for weak effects, and rank the strong ones.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +13,7 @@ from scipy import sparse
 from pglmm._laplace.evidence import Posterior
 from pglmm._model.priors import FIXED_SCALES, Prior
 from pglmm._model.problem import Problem, RandomTerm
-from pglmm._model.terms import FIXED, ModelSpace
+from pglmm._model.terms import FIXED, Members, ModelSpace
 from pglmm._types import Array
 
 _CHUNK_ENTRIES = 2_000_000
@@ -101,19 +102,48 @@ class Forecaster:
 
         return averaged(lone), averaged(both - of_mean(scores, information)), averaged(both)
 
-    def losses(self, model: Posterior) -> dict[int, float]:
-        """Each member's log Bayes factor, as its prior density at zero over its posterior's."""
-        layout, normal, found = model.layout, model.normal, {}
-        ends = np.cumsum(layout.fixed_sizes)
-        for i, end, size in zip(layout.fixed, ends, layout.fixed_sizes, strict=True):
-            own = slice(end - size, end)
-            covariance, mean = normal.covariance[own, own], normal.fixed[own]
-            fit = mean @ np.linalg.solve(covariance, mean)
-            found[i] = float(fit + np.linalg.slogdet(covariance)[1]) / 2
-        variances, k = normal.variances(), len(normal.fixed)
-        each = (normal.mean**2 / variances + np.log(variances))[k:] / 2
-        totals = np.bincount(layout.owner_of_each(normal.loadings), each)
-        return found | dict(zip(layout.owners, totals.tolist(), strict=False))
+
+class Removals:
+    """The change of the log evidence without some members: their posterior over their prior at 0.
+
+    Given the fixed effects, the random effects that leave count as independent.
+    """
+
+    def __init__(self, model: Posterior) -> None:
+        layout, self.model = model.layout, model
+        self._fixed_owner = np.repeat(layout.fixed, layout.fixed_sizes)
+        self._random_owner = layout.owner_of_each(model.normal.loadings)
+        self._variances = model.normal.precision.variances()
+        self._precision = np.linalg.inv(model.normal.covariance)
+        self._excess = (FIXED_SCALES[:, None] ** -2 - 1) * layout.is_candidate
+        self._known: dict[Members, tuple[Array, Array, Array]] = {}
+        self._all = np.logaddexp.reduce(self._without_random(frozenset())[0])
+
+    def change(self, dropped: Members) -> float:
+        by_scale, means, covariances = self._without_random(dropped & self.model.variances.keys())
+        own = np.flatnonzero([i in dropped for i in self._fixed_owner.tolist()])
+        mean, covariance = means[:, own, None], covariances[:, own[:, None], own]
+        twice = (mean * np.linalg.solve(covariance, mean)).sum(axis=(1, 2))
+        twice += np.linalg.slogdet(covariance)[1] + np.log1p(self._excess[:, own]).sum(axis=1)
+        return float(np.logaddexp.reduce(by_scale - twice / 2) - self._all)
+
+    def _without_random(self, effects: Iterable[int]) -> tuple[Array, Array, Array]:
+        """For each scale: the log evidence, and the mean and covariance of the fixed effects."""
+        if (effects := frozenset(effects)) not in self._known:
+            model, normal = self.model, self.model.normal
+            gone = np.array([i in effects for i in model.layout.owners], dtype=bool)
+            own = gone[self._random_owner]
+            coupling, variances = normal.coupling[own], self._variances[own]
+            alone = normal.random[own] + coupling @ normal.fixed  # with no fixed effects
+            precisions = self._precision + (coupling.T / variances) @ coupling
+            precisions = precisions + self._excess[:, None] * np.eye(len(normal.fixed))
+            pull = self._precision @ normal.fixed + coupling.T @ (alone / variances)
+            covariances = np.linalg.inv(precisions)
+            means = covariances @ pull
+            twice = means @ pull - np.linalg.slogdet(precisions)[1] + np.log1p(self._excess).sum(1)
+            twice -= (alone**2 / variances + np.log(variances)).sum()
+            self._known[effects] = twice / 2 - model.log_volumes[gone].sum(), means, covariances
+        return self._known[effects]
 
 
 def _twice_log_factor(scores: Array, information: Array, variance: Array) -> Array:

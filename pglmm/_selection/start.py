@@ -19,6 +19,7 @@ from pglmm._model.engine import Model
 from pglmm._model.penalties import Penalty
 from pglmm._model.problem import Problem
 from pglmm._selection.penalties import Penalties
+from pglmm._solvers.newton import Stopping
 from pglmm._types import Array
 
 _SCREENING_VARIANCE = 0.01
@@ -60,6 +61,7 @@ class Starter:
     penalties: Penalties
     variance: float | None = None  # None: recommended
     only_with_fixed_effect: list[Array] | None = None  # each row's fixed effect, or -1
+    stopping: Stopping = LAX
 
     def values(self, penalty: Penalty, free: Array) -> tuple[Array, Array]:
         """Theta, and which of it may move."""
@@ -86,7 +88,7 @@ class Starter:
         if guard and too_many_effects(problem, fit_glm(problem, penalty, everything).theta, 0.25):
             return None
 
-        engine = LaplaceEngine(problem, LAX)
+        engine = LaplaceEngine(problem, self.stopping)
         theta, free = self.values(penalty, everything)
         model = engine.approach(penalty, theta, free, lambda at: guard and near_separation(at, 10))
         return None if guard and engine.last and near_separation(engine.last, 1.5) else model
