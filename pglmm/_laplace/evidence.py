@@ -1,8 +1,8 @@
 """The evidence for a model: the density of the response, with all its parameters integrated out.
 
-Fixed and random effects are both normal, so one Laplace approximation at their joint mode takes
-them all. Each variance is then integrated by a Laplace step in its logarithm. A term of d columns
-gives each a d-th of its prior variance.
+Fixed and random effects are both normal, so one Gaussian approximation takes them all: that of
+expectation propagation. Each variance is then integrated by a Laplace step in its logarithm. A term
+of d columns gives each a d-th of its prior variance.
 """
 
 from dataclasses import dataclass
@@ -16,6 +16,7 @@ from pglmm._model.problem import Problem
 from pglmm._model.terms import FIXED, Members, ModelSpace
 from pglmm._solvers.joint import JointNormal
 from pglmm._solvers.loadings import Loadings
+from pglmm._solvers.sites import ExactRows, Sites, TiltedRows
 from pglmm._types import Array
 
 _FLAT_SD = 100.0  # of a fixed effect that is in every model, where its prior cancels
@@ -24,12 +25,12 @@ _SETTLED = 3  # iterations, after which the last change bounds all that are to c
 _MAX_ITERATIONS = 60
 _LONGEST_STEP = 2.0  # in a linear predictor or a log variance; a quadratic holds no further
 _LEAST_CURVATURE = 0.1  # in a log variance: less than any prior's at its mode
-_DIFFERENCE = 0.01  # in the log of the dispersion
+_UNDAMPED = 8  # iterations; sites that have not settled by then are overshooting together
 
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
-    """One model at its mode."""
+    """One model's approximate posterior, at the mode of its variances."""
 
     members: Members
     log_evidence: float
@@ -37,11 +38,19 @@ class Posterior:
     log_volumes: Array  # what the integral over each of those adds to the log evidence
     scale_weights: Array  # the log posterior probability of each of FIXED_SCALES
     dispersion: float
-    eta: Array
-    score: Array  # d log-likelihood / d eta
+    sites: Sites
     normal: JointNormal
     layout: "Layout"
     converged: bool
+
+    @property
+    def eta(self) -> Array:
+        return self.layout.problem.offset + self.normal.fitted
+
+    @cached_property
+    def score(self) -> Array:
+        """The working model's d log-likelihood / d eta."""
+        return self.sites.score(self.normal.fitted)
 
     @property
     def beta(self) -> Array:
@@ -120,47 +129,44 @@ def posterior_of(
     )
     eta = likelihood.starting_eta(problem.y) if near is None else near.eta
     dispersion, last = 1.0 if near is None else near.dispersion, np.inf
-    score = problem.weights * likelihood.loss_and_score(problem.y, eta, dispersion)[1]
+    sites = Sites.expanded(problem, eta, dispersion) if near is None else near.sites
     integral: _VarianceIntegral | None = None
     for iteration in range(1, _MAX_ITERATIONS + 1):
-        weights = problem.weights * likelihood.curvature(problem.y, eta, dispersion)[0]
         try:
-            normal = JointNormal(
-                layout.X,
-                layout.loadings(variances),
-                weights,
-                score + weights * (eta - problem.offset),
-            )
+            loadings = layout.loadings(variances)
+            normal = JointNormal(layout.X, loadings, sites.weights, sites.weighted_z)
         except np.linalg.LinAlgError:
             return None
-        integral = integral or _VarianceIntegral(layout, normal.loadings, on_variances)
-        mode = problem.offset + normal.fitted
-        loss, score = likelihood.loss_and_score(problem.y, mode, dispersion)
+        mean = problem.offset + normal.fitted
+        eta = eta + np.clip(mean - eta, -_LONGEST_STEP, _LONGEST_STEP)
+        rows = (
+            ExactRows(problem, normal, dispersion)
+            if likelihood.is_normal
+            else TiltedRows(problem, normal, sites, eta, dispersion)
+        )
+        integral = integral or _VarianceIntegral(layout, loadings, on_variances)
         used = 1 - normal.variances()
         log_volumes, step, promise = integral.at(normal, used[len(normal.fixed) :], variances)
-        value = problem.constant(dispersion) - problem.weights @ loss + log_volumes.sum()
+        value = rows.log_likelihood + log_volumes.sum()
         value -= (normal.mean @ normal.mean + normal.log_determinant) / 2
-        if np.isnan(value) or not np.isfinite(mode).all():
+        if np.isnan(value) or not np.isfinite(mean).all():
             return None
-        doubt = max(abs(value - last), promise)
+        share = 1.0 if likelihood.is_normal else min(_UNDAMPED / iteration, 1.0)
+        doubt = max(abs(value - last) / share, promise)
         if iteration >= _SETTLED and value + doubt < rival:
             by_scale = value + _at_each_scale(normal, layout.is_candidate)
             if np.logaddexp.reduce(by_scale) + doubt < rival:
                 return None
         if doubt < _TOLERANCE or iteration == _MAX_ITERATIONS:
             break
-        reach = np.inf if likelihood.is_normal else _LONGEST_STEP
-        eta, last = eta + np.clip(mode - eta, -reach, reach), value
-        variances = variances * np.exp(step)
-        if likelihood.has_dispersion:
-            dispersion = _next_dispersion(problem, eta, dispersion, float(used.sum()))
-        score = problem.weights * likelihood.loss_and_score(problem.y, eta, dispersion)[1]
+        matched, dispersion = rows.improved(float(used.sum()))
+        sites, variances, last = sites.towards(matched, share), variances * np.exp(step), value
     by_scale = value + _at_each_scale(normal, layout.is_candidate)
     log_evidence = float(np.logaddexp.reduce(by_scale))
     return Posterior(
         members, log_evidence, dict(zip(layout.owners, variances.tolist(), strict=True)),
-        log_volumes, by_scale - log_evidence, dispersion, mode, problem.weights * score, normal,
-        layout, bool(doubt < _TOLERANCE),
+        log_volumes, by_scale - log_evidence, dispersion, sites, normal, layout,
+        bool(doubt < _TOLERANCE),
     )  # fmt: skip
 
 
@@ -169,8 +175,7 @@ def reduced(model: Posterior, layout: Layout) -> Posterior:
 
     That is where another effect would take the place of those that are left out.
     """
-    offset, weights = layout.problem.offset, model.normal.weights
-    weighted_z = model.score + weights * (model.eta - offset)
+    weights, weighted_z = model.sites.weights, model.sites.weighted_z
     kept = np.isin(model.layout.owners, layout.owners)
     variances = {i: model.variances[i] for i in layout.owners}
     loadings = layout.loadings(np.array(list(variances.values())))
@@ -185,8 +190,8 @@ def reduced(model: Posterior, layout: Layout) -> Posterior:
     total = np.logaddexp.reduce(after)
     return Posterior(
         layout.members, model.log_evidence + total - before - model.log_volumes[~kept].sum(),
-        variances, model.log_volumes[kept], after - total, model.dispersion, offset + normal.fitted,
-        weighted_z - weights * normal.fitted, normal, layout, False,
+        variances, model.log_volumes[kept], after - total, model.dispersion, model.sites, normal,
+        layout, False,
     )  # fmt: skip
 
 
@@ -231,22 +236,3 @@ class _VarianceIntegral:
         log_volume = self.prior.log_density(variances) + np.log(2 * np.pi / curvature) / 2
         limited = np.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
         return log_volume, limited, float(step @ gradient / 2)
-
-
-def _next_dispersion(problem: Problem, eta: Array, dispersion: float, used: float) -> float:
-    """One step on the likelihood at eta, allowing for the degrees of freedom that eta has used."""
-    likelihood, y, weights = problem.likelihood, problem.y, problem.weights
-    if likelihood.is_normal:
-        left = max(problem.sample_size - used, 1e-3)
-        return max(float(weights @ (y - eta) ** 2 / left), 1e-14)
-
-    def loss(shift: float) -> float:
-        at = dispersion * np.exp(shift)
-        curvature = np.average(np.log(likelihood.curvature(y, eta, at)[0]), weights=weights)
-        rows = weights @ likelihood.loss(y, eta, at)
-        return float(rows - problem.constant(at) + used * curvature / 2)
-
-    below, here, above = loss(-_DIFFERENCE), loss(0.0), loss(_DIFFERENCE)
-    slope, second = (above - below) / (2 * _DIFFERENCE), (above - 2 * here + below) / _DIFFERENCE**2
-    step = -slope / max(second, abs(slope), 1e-6)
-    return float(dispersion * np.exp(step))

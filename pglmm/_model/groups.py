@@ -57,6 +57,11 @@ class Groups:
     def _is_sorted(self) -> bool:
         return bool((np.diff(self.codes) >= 0).all())
 
+    @cached_property
+    def _places(self) -> Array:
+        """Where each row is in `order`."""
+        return np.argsort(self.order)
+
     def _sorted(self, values: Array) -> Array:
         return values if self._is_sorted else values.take(self.order, axis=0)
 
@@ -92,6 +97,11 @@ class Groups:
         _, i, j = matrices.shape
         if self.count == 1:
             return a @ matrices[0]
+        if self._spans is not None and i * j > 1:
+            a, product = self._sorted(a), np.empty((len(a), j))
+            for k, rows in enumerate(self._spans):
+                np.matmul(a[rows], matrices[k], out=product[rows])
+            return product if self._is_sorted else product.take(self._places, axis=0)
         if i * j <= _SMALL_PRODUCT or min(i, j) == 1:
             return np.einsum("ni,nij->nj", a, matrices.take(self.codes, axis=0))
         product = np.empty((len(a), j))

@@ -43,3 +43,13 @@ class JointNormal:
         through_fixed = np.einsum("uk,uk->u", self.coupling @ self.covariance, self.coupling)
         random = self.precision.variances() + through_fixed
         return np.concatenate([np.diag(self.covariance), random])
+
+    def fitted_variances(self) -> Array:
+        """Each row's posterior variance of X w + A u."""
+        left, total = self.X, np.zeros(len(self.X))
+        for part, spread in zip(self.loadings.parts, self.precision.spread(), strict=True):
+            total += np.einsum("nr,nr->n", part.values, spread)
+            if self.X.size:
+                coupling = self.coupling[part.where].reshape(-1, part.width, self.X.shape[1])
+                left = left - part.groups.apply(part.values, coupling)
+        return total + np.einsum("nk,nk->n", left @ self.covariance, left)

@@ -146,6 +146,10 @@ class SchurPrecision(Precision):
         return np.concatenate([self.head.solve(top) - self.eliminated @ rest, rest])
 
     def spread(self) -> list[Array]:
+        return self._spread
+
+    @cached_property
+    def _spread(self) -> list[Array]:
         # H^-1 = [[D^-1 + F E', -F], [-F', S^-1]] with F = E S^-1, needed only on A's pattern.
         first = self.parts[0]
         groups, r = first.groups, first.width
