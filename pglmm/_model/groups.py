@@ -30,6 +30,7 @@ class Groups:
         self.count = count
         self.sizes = np.bincount(codes, minlength=count)
         self._batches: dict[int, list[Batch]] = {}
+        self._cells: dict[Groups, Groups] = {}
 
     @cached_property
     def order(self) -> Array:
@@ -64,6 +65,13 @@ class Groups:
 
     def _sorted(self, values: Array) -> Array:
         return values if self._is_sorted else values.take(self.order, axis=0)
+
+    def cells(self, other: "Groups") -> "Groups":
+        """The rows by both groupings, with a group for every pair."""
+        if other not in self._cells:
+            codes = self.codes.astype(np.int64) * other.count + other.codes
+            self._cells[other] = Groups(codes, self.count * other.count)
+        return self._cells[other]
 
     def sum(self, values: Array) -> Array:
         """(N, ...) -> (count, ...)."""

@@ -29,12 +29,15 @@ class Climber:
         self._log_evidence: dict[Members, float] = {}
         self._ceilings: dict[Members, float] = {}  # on that of models that were given up
         self._last: Posterior | None = None
+        self._highest: Posterior | None = None  # the one that is asked for again and again
 
     def fit(self, members: Members, near: Posterior | None = None) -> Posterior | None:
+        if self._highest is not None and self._highest.members == members:
+            return self._highest
         model = posterior_of(self.problem, self.space, self.prior, members, near or self._last)
-        self._log_evidence.setdefault(members, -np.inf if model is None else model.log_evidence)
-        self._last = model or self._last
-        return model
+        if model is None:
+            self._log_evidence.setdefault(members, -np.inf)
+        return model and self._remembered(model)
 
     def _if_better(self, members: Members, model: Posterior) -> Posterior | None:
         rival = self.score(model.members) - self.prior.log_probability(self.space, members)
@@ -44,7 +47,15 @@ class Climber:
         if found is None:
             self._ceilings[members] = rival
             return None
-        return found if self._log_evidence.setdefault(members, found.log_evidence) > rival else None
+        self._remembered(found)
+        return found if self._log_evidence[members] > rival else None
+
+    def _remembered(self, model: Posterior) -> Posterior:
+        self._log_evidence.setdefault(model.members, model.log_evidence)
+        if self._highest is None or self.score(model.members) > self.score(self._highest.members):
+            self._highest = model
+        self._last = model
+        return model
 
     def log_evidence(self, members: Members, near: Posterior | None = None) -> float:
         if members not in self._log_evidence:
@@ -117,8 +128,8 @@ class Climber:
             needed[i] = sum(gains.alone[j] for j in space.effects[i].needs - members)
         absent, alone = ~inside, gains.alone + needed
         kinds = (space.is_fixed, ~space.is_fixed & beside, ~space.is_fixed & ~beside)
-        added = [[i] for kind in kinds for i in _highest(alone, absent & kind, _BEST_OF_A_KIND)]
-        pairs = _highest(gains.with_partner + needed, absent & pairable, _BEST_OF_A_KIND)
+        added = [[i] for kind in kinds for i in _largest(alone, absent & kind, _BEST_OF_A_KIND)]
+        pairs = _largest(gains.with_partner + needed, absent & pairable, _BEST_OF_A_KIND)
         added += [[i, int(space.partner[i])] for i in pairs]
         larger = dict.fromkeys(members | space.with_needs(effects) for effects in added)
         return self._moves(model, {each: gain(each) for each in larger})
@@ -137,13 +148,13 @@ class Climber:
         space, members = self.space, model.members
         factors = np.where(space.is_candidate, self.forecaster.gains(model).alone, np.nan)
         here = self.log_evidence(members)
-        for i in _highest(factors, ~space.mask(members), _FITTED_NEAR_MISSES):
+        for i in _largest(factors, ~space.mask(members), _FITTED_NEAR_MISSES):
             factors[i] = self.log_evidence(members | {i}, model) - here
         for i in sorted(members - space.always):
             factors[i] = here - self.log_evidence(members - {i}, model)
         return factors
 
 
-def _highest(values: Array, allowed: Array, count: int) -> list[int]:
+def _largest(values: Array, allowed: Array, count: int) -> list[int]:
     among = np.flatnonzero(allowed)
     return among[np.argsort(-values[among], kind="stable")[:count]].tolist()

@@ -82,9 +82,10 @@ class EvidenceStage:
         return factor_start(problem, theta, free, [1.0 * (own == 0) for own in variances]), free
 
     def _penalty(self, model: Posterior) -> Penalty:
-        """The candidates' priors, so that the fit is the posterior mode.
+        """The candidates' priors. With few groups a slope's variance often collapses without them.
 
-        With few groups the likeliest variance of a selected slope is often zero without them.
+        One more power of the standard deviation moves a log-normal posterior's peak to its mean,
+        which is the variance that a new group is predicted with.
         """
         problem, layout, space = self.problem, model.layout, self.space
         group, (ridge, barrier) = np.arange(problem.size), np.zeros((2, problem.size))
@@ -94,11 +95,8 @@ class EvidenceStage:
             effect = space.effects[i]
             rows = np.isin(problem.terms[effect.factor].covariance.row_of, effect.columns)
             own = problem.slices[effect.factor].start + np.flatnonzero(rows)
-            group[own] = own[0]
-            ridge[own[0]], barrier[own[0]] = (
-                on_slope.precision(np.array(model.variances[i])),
-                on_slope.rise,
-            )
+            group[own], barrier[own[0]] = own[0], on_slope.rise + 1
+            ridge[own[0]] = on_slope.precision(np.array(model.variances[i]))
         if problem.likelihood.is_normal:
             ridge *= model.dispersion  # by which a Gaussian penalty is divided
         return replace(Penalty.none(problem.size), group=group, ridge=ridge, barrier=barrier)

@@ -108,37 +108,22 @@ class SchurPrecision(Precision):
         self.values = np.hstack([part.values for part in rest])
         self.positions = np.hstack([part.positions for part in rest]) - first.size
         n_rest = loadings.size - first.size
-        weighted = self.values * weights[:, None]
-        dense = max(first.size, n_rest) * n_rest <= _DENSE_ENTRIES
-        cross = self._product(first.values, first.positions, weighted, (first.size, n_rest), dense)
-        own = self._product(self.values, self.positions, weighted, (n_rest, n_rest), dense)
-        if dense:
+        if max(first.size, n_rest) * n_rest <= _DENSE_ENTRIES:
+            cross = np.hstack([_dense_product(first, part, weights) for part in rest])
+            own = np.block([[_dense_product(a, b, weights) for b in rest] for a in rest])
             self.eliminated = self.head.solve(cross)
             schur = own - cross.T @ self.eliminated + np.eye(n_rest)
             self.rest_inverse, rest_log = inverse_and_log_determinant(schur)
         else:
+            weighted = _by_rows(self.values * weights[:, None], self.positions, n_rest)
+            cross = (_by_rows(first.values, first.positions, first.size).T @ weighted).tocsr()
+            own = (_by_rows(self.values, self.positions, n_rest).T @ weighted).tocsr()
             steps = np.arange(first.groups.count + 1)
             blocks = sparse.bsr_array((self.head.inverse, steps[:-1], steps))
             self.eliminated = blocks.tocsr() @ cross
             schur = own - cross.T @ self.eliminated + sparse.eye_array(n_rest)
             self.rest_inverse, rest_log = _sparse_inverse(sparse.csr_array(schur))
         self.log_determinant = self.head.log_determinant + rest_log
-
-    def _product(
-        self, left: Array, positions: Array, right: Array, shape: tuple[int, int], dense: bool
-    ) -> Matrix:
-        """left' right, for two matrices stored as values and positions, row by row."""
-        if dense and left.size * right.shape[1] <= _CHUNK_ENTRIES:
-            cells = positions[:, :, None] * shape[1] + self.positions[:, None, :]
-            products = left[:, :, None] * right[:, None, :]
-            return np.bincount(cells.ravel(), products.ravel(), shape[0] * shape[1]).reshape(shape)
-
-        def matrix(values: Array, columns: Array, width: int) -> sparse.csr_array:
-            starts = np.arange(len(values) + 1) * values.shape[1]
-            return sparse.csr_array((values.ravel(), columns.ravel(), starts), (len(values), width))
-
-        product = matrix(left, positions, shape[0]).T @ matrix(right, self.positions, shape[1])
-        return product.toarray() if dense else product.tocsr()
 
     def solve(self, v: Array) -> Array:
         top, bottom = v[: self.parts[0].size], v[self.parts[0].size :]
@@ -184,6 +169,23 @@ class SchurPrecision(Precision):
         pairs = zip(self.parts, self.spread(), strict=True)
         used = (part.groups.sum(part.values * each * self.weights[:, None]) for part, each in pairs)
         return 1 - np.concatenate([each.ravel() for each in used])
+
+
+def _dense_product(left: Part, right: Part, weights: Array) -> Array:
+    """The block of A'WA for two parts."""
+    weighted, count = left.values * weights[:, None], left.groups.count
+    if left is right:
+        blocks = np.zeros((count, count, left.width, left.width))
+        blocks[np.diag_indices(count)] = left.groups.cross(weighted, left.values)
+    else:
+        blocks = left.groups.cells(right.groups).cross(weighted, right.values)
+    by_group = blocks.reshape(count, right.groups.count, left.width, right.width)
+    return by_group.transpose(0, 2, 1, 3).reshape(left.size, right.size)
+
+
+def _by_rows(values: Array, columns: Array, width: int) -> sparse.csr_array:
+    starts = np.arange(len(values) + 1) * values.shape[1]
+    return sparse.csr_array((values.ravel(), columns.ravel(), starts), (len(values), width))
 
 
 def _gather(matrix: Matrix, rows: Array, columns: Array) -> Array:
