@@ -17,12 +17,13 @@ _ROUNDING = 1e-8  # of a standardised column
 
 def space_of(design: Design, penalties: Penalties, hierarchy: bool) -> ModelSpace:
     """What is not penalised is in every model. The fixed units come first, in their own order."""
-    units = design.fixed.units
+    units, level = design.fixed.units, design.fixed.holds_mean
     effects = [
-        Effect(FIXED, columns, frozenset(units.margins.get(unit, ())))
+        Effect(FIXED, columns, frozenset(units.margins.get(unit, ())), is_level=level[columns[0]])
         for unit, columns in enumerate(units.columns())
     ]
-    effects += [Effect(FIXED, np.array([j])) for j in range(len(units.of), design.problem.p)]
+    baseline = range(len(units.of), design.problem.p)
+    effects += [Effect(FIXED, np.array([j]), is_level=True) for j in baseline]
     forced = np.flatnonzero(penalties.fixed == 0).tolist()
     for i, own in enumerate(design.random):
         units, leaders = own.effects.units, penalties.leaders[i]

@@ -19,7 +19,6 @@ from pglmm._solvers.loadings import Loadings
 from pglmm._solvers.sites import ExactRows, Sites, TiltedRows
 from pglmm._types import Array
 
-_FLAT_SD = 100.0  # of a fixed effect that is in every model, where its prior cancels
 _TOLERANCE = 0.02  # on a step's change of the log evidence; the next is about a fifth of it
 _SETTLED = 3  # iterations, after which the last change bounds all that are to come
 _MAX_ITERATIONS = 60
@@ -68,8 +67,7 @@ class Layout:
         self.random = [space.of_factor(members, i) for i in range(len(problem.terms))]
         self.random_columns = [space.columns(effects) for effects in self.random]
         self.is_candidate = np.repeat(space.is_candidate[self.fixed], self.fixed_sizes)
-        shared = prior.fixed_sd / np.sqrt(np.repeat(self.fixed_sizes, self.fixed_sizes))
-        self.fixed_sd = np.where(self.is_candidate, shared, _FLAT_SD)
+        self.fixed_sd = np.repeat(prior.of_fixed(space, self.fixed), self.fixed_sizes)
         self.owners = [i for own in self.random for i in own]
         ends = np.cumsum([0, *map(len, self.random)])
         self.random_owner = [

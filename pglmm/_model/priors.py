@@ -18,6 +18,9 @@ _TAIL = 4.0
 # The fixed effects in a model share one of these scales, relative to the family's. Without the
 # smaller ones, weak effects would be missed for being unlike the prior.
 FIXED_SCALES = np.array([1.0, 0.5, 0.25])
+# The priors of what is in every model cancel, so they are wide. That of a term which the user
+# exempts is still narrow enough to hold one that separates the response.
+_LEVEL_SD, _EXEMPT_SCALE = 100.0, 4.0
 # The share of the fixed terms that are in is uniform up to this. Beyond a half, a term would be
 # kept for the company of the others, with the data against it.
 _MOST_SHARE = 0.5
@@ -73,6 +76,13 @@ class Prior:
         """The largest scale of a fixed term."""
         return self.family_scale * self.effect_scale
 
+    def of_fixed(self, space: ModelSpace, effects: list[int]) -> Array:
+        """The standard deviation of each coefficient of these terms, at the largest scale."""
+        own = [space.effects[i] for i in effects]
+        sd = np.where(space.is_candidate[effects], self.fixed_sd, _EXEMPT_SCALE * self.family_scale)
+        shared = sd / np.sqrt([len(effect.columns) for effect in own])
+        return np.where([effect.is_level for effect in own], _LEVEL_SD, shared)
+
     def of_variances(self, is_candidate: Array) -> VariancePrior:
         """For slopes that are candidates, and random effects that are in every model."""
         scale = self.family_scale * np.where(is_candidate, self.slope_scale, 1.0)
@@ -86,12 +96,12 @@ class Prior:
         could_be = sum(space.slopes_of[i] for i in members)
         p, q = space.n_fixed, space.n_slopes
         return (
-            self._of_fixed(len(chosen) - len(slopes), p)
+            self._of_count(len(chosen) - len(slopes), p)
             + _beta_binomial(beside, could_be, _SLOPE_SHAPE, _SLOPE_SHAPE)
             + _beta_binomial(len(slopes) - beside, q - could_be, _LONE_SLOPES, q)
         )
 
-    def _of_fixed(self, count: int, among: int) -> float:
+    def _of_count(self, count: int, among: int) -> float:
         if self.expected_terms is not None:
             return _beta_binomial(count, among, 1.0, among / self.expected_terms - 1)
         below = special.betainc(1 + count, 1 + among - count, _MOST_SHARE) / _MOST_SHARE

@@ -23,6 +23,7 @@ class Effect:
     columns: Array  # of X, or of that factor's Z
     needs: Members = frozenset()  # what must be in the model beside it
     partner: int = NO_PARTNER  # for a slope, the fixed effect of the same term
+    is_level: bool = False  # an intercept or a baseline, whose size depends on the units
 
 
 class ModelSpace:

@@ -220,8 +220,10 @@ class Fit:
         design, p = self._design, len(self._design.fixed.names)
         with numerical_work():
             index, ours = fixed_covariance(design.problem, self._estimate)
-        kept = index[(index >= self._scale.shown.start) & (index < p)]
-        transform = design.fixed.transform[kept][:, index[index < p]]
+        transform = design.fixed.transform[:, index[index < p]]
+        kept = np.flatnonzero(abs(transform).sum(axis=1))
+        kept = kept[kept >= self._scale.shown.start]
+        transform = transform[kept]
         ours = ours[np.ix_(index < p, index < p)] * design.y_scale**2
         return kept, transform @ (transform @ ours).T
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import planted
 import pytest
 from support import rdataset
 
@@ -94,3 +95,13 @@ def test_a_textbook_slope_is_kept_on_strong_evidence(name, formula, slope):
     fit = pglmm.glmm_pen(formula, rdataset(name), "gaussian", seed=1)
     assert fit.selected().random == [slope] and slope in fit.selected().fixed
     assert (fit.evidence().loc[slope] > 3).all()
+
+
+def test_few_of_the_effects_kept_among_real_covariates_are_false():
+    found, false = 0, 0
+    for table, group in planted.TABLES.items():
+        data, truth = planted.planted(table, group, "gaussian", seed=7)
+        fixed = set(pglmm.glmm_pen("y ~ . + (. | group)", data, "gaussian").selected().fixed)
+        true = set(truth.fixef.index[truth.fixef != 0])
+        found, false = found + len(fixed & true), false + len(fixed - true)
+    assert found >= 21 and false <= 3  # of 24 true effects

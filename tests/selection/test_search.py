@@ -9,6 +9,7 @@ from pglmm._selection.criteria import QReference
 
 FULL = "y ~ . + (. | group)"
 TRUTH = ["x1", "x2"]
+BICQ = pglmm.SelectControl(bic_option="BICq")
 
 
 def paper(seed, n=500, p=10, groups=10, **more):
@@ -17,7 +18,7 @@ def paper(seed, n=500, p=10, groups=10, **more):
 
 @pytest.fixture(scope="module")
 def fit():
-    return pglmm.glmm_pen(FULL, paper(1), seed=1)
+    return pglmm.glmm_pen(FULL, paper(1), tuning_options=BICQ, seed=1)
 
 
 def test_two_stages_sweep_one_penalty_each_and_the_second_chooses(fit):
@@ -82,7 +83,7 @@ def test_hierarchy_keeps_the_fixed_effect_of_every_slope():
     options = pglmm.SelectControl(bic_option="BICh")
     plain = pglmm.glmm_pen(FULL, data, engine="laplace", tuning_options=options)
     assert "x2" in set(plain.selected().random) - set(plain.selected().fixed)
-    fit = pglmm.glmm_pen(FULL, data, hierarchy=True, seed=1)
+    fit = pglmm.glmm_pen(FULL, data, hierarchy=True, tuning_options=options, seed=1)
     assert fit.selected() == (TRUTH, TRUTH)
     path = fit.path()
     assert ((path.fixef != 0) >= (path.variances["group"] > 0)).all(axis=None)
@@ -96,11 +97,10 @@ def test_a_saturated_start_is_raised_and_the_model_stays_sparse():
     assert all(set(TRUTH) & set(names) and len(names) <= 6 for names in fit.selected())
 
 
-def test_many_rows_and_groups_bring_few_false_slopes():
+def test_many_rows_and_groups_bring_no_false_slopes():
     data = [paper(seed, n=4000, p=30, groups=40, family="gaussian") for seed in range(3)]
     found = [pglmm.glmm_pen(FULL, each, "gaussian", seed=1).selected().random for each in data]
-    assert all(set(TRUTH) <= set(names) for names in found)
-    assert sum(len(names) - 2 for names in found) <= 3
+    assert found == [TRUTH] * 3
 
 
 def test_a_model_that_did_not_converge_is_reported_in_the_table(monkeypatch):
@@ -131,10 +131,7 @@ def test_crossed_selection_gives_each_slope_to_its_own_factor(crossed, covar, tm
     fit = pglmm.glmm_pen("y ~ . + (. | a) + (. | b)", crossed, covar=covar)
     variances = fit.variances().drop("Intercept", level="term")
     kept, truth = set(variances[variances > 0].index), {("a", "x1"), ("b", "x2")}
-    assert kept >= truth
-    assert not kept & {("a", "x2"), ("b", "x1")}
-    assert set(fit.selected().fixed) >= set(TRUTH)
-    assert max(len(kept), len(fit.selected().fixed)) <= 3
+    assert kept == truth and fit.selected().fixed == TRUTH
     assert "Laplace" in fit.summary()
     bars = [f"({' + '.join(term for own, term in kept if own == f)} | {f})" for f in "ab"]
     formula = "y ~ " + " + ".join([*fit.selected().fixed, *bars])
@@ -146,21 +143,23 @@ def test_crossed_selection_gives_each_slope_to_its_own_factor(crossed, covar, tm
 
 
 @pytest.mark.parametrize("search", ["abbrev", "full_grid"])
-def test_under_hierarchy_no_chosen_effect_lacks_a_slope_that_bich_wants(search):
+def test_under_hierarchy_no_chosen_effect_lacks_a_slope_that_the_data_want(search):
     data, options = paper(2, p=20), {"engine": "laplace", "covar": "independent"}
     control = pglmm.SelectControl(search=search, nlambda=5)
     fit = pglmm.glmm_pen(FULL, data, hierarchy=True, tuning_options=control, **options)
-    assert fit.selected() == (TRUTH, TRUTH) and "put back" in str(fit.summary())
+    assert fit.selected() == (TRUTH, TRUTH)
     direct = pglmm.glmm("y ~ x1 + x2 + (x1 + x2 | group)", data, **options)
-    assert fit.log_lik() == pytest.approx(direct.log_lik(), abs=0.05)
+    assert fit.refit().log_lik() == pytest.approx(direct.log_lik(), abs=1e-3)
     assert fit.results_all.query("chosen").stage.tolist() == [3] and fit.plot_path().axes
 
 
 def test_a_model_that_runs_off_to_separation_is_given_up_and_not_chosen():
+    data, by_bich = paper(5, p=50, groups=20), pglmm.SelectControl(bic_option="BICh")
     with pytest.warns(pglmm.ConvergenceWarning, match="though the reported one did"):
-        fit = pglmm.glmm_pen(FULL, paper(5, p=50, groups=20), hierarchy=True, seed=5)
-    assert fit.selected() == (TRUTH, TRUTH)
+        fit = pglmm.glmm_pen(FULL, data, hierarchy=True, tuning_options=by_bich, seed=5)
+    assert fit.converged and fit.selected().fixed == TRUTH
     assert fit.path().variances.to_numpy().max() < 100
+    assert pglmm.glmm_pen(FULL, data, hierarchy=True, seed=5).selected() == (TRUTH, TRUTH)
 
 
 def test_bicq_and_mcecm_are_refused_for_crossed_factors(crossed):
@@ -178,9 +177,7 @@ def test_bicq_and_mcecm_are_refused_for_crossed_factors(crossed):
 def test_selection_works_in_the_other_families(family, engine):
     data = pglmm.sim_data(600, 4, 1, 15, 0.6, family, beta=[0, 0.8], seed=1, dispersion=3)
     fit = pglmm.glmm_pen(FULL, data, family, engine=engine, seed=1)
-    fixed, random = fit.selected()
-    # BICq keeps a false effect where every penalty that drops it also shrinks x1.
-    assert fixed[:1] == random == ["x1"] and len(fixed) <= 1 + (engine == "mcecm")
+    assert fit.selected() == (["x1"], ["x1"])
 
 
 def test_large_overdispersed_counts_keep_no_noise():
