@@ -112,8 +112,8 @@ class PriorControl:
         The sizes that you expect of the fixed effects, and of the slopes' standard deviations,
         relative to the family's default. Below 1, weaker effects are kept, and more false ones.
     expected_terms : float, optional
-        How many of the candidate fixed terms you expect to matter. By default every number is
-        equally likely.
+        How many of the candidate fixed terms you expect to matter. By default any share up to
+        a half is equally likely, and the data can ask for more.
 
     Examples
     --------
