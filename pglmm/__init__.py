@@ -25,7 +25,7 @@ from pglmm._plots.stability import plot_stability
 from pglmm._resampling.cross_validation import cross_validate
 from pglmm._resampling.stability import stability_selection
 from pglmm._results.fit import Fit
-from pglmm._results.saving import load
+from pglmm._storage.saving import load
 from pglmm._version import __version__
 
 __all__ = [

@@ -9,12 +9,8 @@ from pglmm import _checks as check
 from pglmm._api.finish import finish
 from pglmm._api.method import Method
 from pglmm._api.penalties import describe, shape_of
-from pglmm._data.design import Design
-from pglmm._data.from_blocks import BlockRecipe, build_block_design, read_blocks
-from pglmm._errors import DataWarning, InputError, warn
-from pglmm._families import Family, likelihood_of
-from pglmm._laplace.components_engine import ComponentEngine
-from pglmm._laplace.components_path import (
+from pglmm._components.engine import ComponentEngine
+from pglmm._components.path import (
     BlockPenalties,
     default_lambdas,
     fit_path,
@@ -22,11 +18,15 @@ from pglmm._laplace.components_path import (
     scored_refits,
     unpenalised_parameters,
 )
+from pglmm._data.design import Design
+from pglmm._data.from_blocks import BlockRecipe, build_block_design, read_blocks
+from pglmm._errors import DataWarning, InputError, warn
+from pglmm._families import Family, likelihood_of
+from pglmm._model.criteria import Size
+from pglmm._model.path import Path, Step
 from pglmm._model.penalties import PenaltyShape
 from pglmm._progress import progress_bar
 from pglmm._results.fit import Fit
-from pglmm._selection.criteria import Size
-from pglmm._selection.path import Path, Step
 from pglmm._threads import numerical_work
 from pglmm._types import Seed
 

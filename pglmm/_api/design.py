@@ -13,10 +13,10 @@ from pglmm._data.units import Coding
 from pglmm._errors import DataWarning, InputError, warn
 from pglmm._families import Family, likelihood_of
 from pglmm._laplace.factors import growth_ratio, rough_effects
+from pglmm._laplace.lambdas import largest_lambdas
 from pglmm._laplace.start import fit_glm
 from pglmm._model.penalties import PenaltyShape
 from pglmm._options import RControl, SurvivalControl
-from pglmm._selection.lambdas import largest_lambdas
 
 COVARIANCES = ("unstructured", "independent", "identity", "factor")
 

@@ -4,12 +4,12 @@ import numpy as np
 
 from pglmm._data.design import Design
 from pglmm._errors import InputError
+from pglmm._model.multipliers import Penalties
+from pglmm._model.path import Evidence
 from pglmm._model.priors import Prior
 from pglmm._model.terms import FIXED, NO_PARTNER, Effect, Members, ModelSpace
 from pglmm._options import PriorControl
 from pglmm._selection.evidence import Winner
-from pglmm._selection.path import Evidence
-from pglmm._selection.penalties import Penalties
 from pglmm._types import Array
 
 _ROUNDING = 1e-8  # of a standardised column

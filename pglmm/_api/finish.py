@@ -10,12 +10,12 @@ from pglmm._errors import ConvergenceWarning, DataWarning, warn
 from pglmm._laplace.objective import LaplacePoint, require_finite_likelihood
 from pglmm._mcecm.engine import Draws
 from pglmm._mcecm.mixing import mixing_problem
+from pglmm._model.criteria import Size
 from pglmm._model.engine import Model
+from pglmm._model.path import Path
 from pglmm._results.estimate import Estimate, group_effects
 from pglmm._results.fit import Fit
 from pglmm._results.undetermined import data_warnings
-from pglmm._selection.criteria import Size
-from pglmm._selection.path import Path
 from pglmm._types import Array
 
 

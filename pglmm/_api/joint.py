@@ -17,8 +17,13 @@ from pglmm._data.units import Coding
 from pglmm._errors import InputError
 from pglmm._families import Family
 from pglmm._laplace.engine import ON_A_PATH, LaplaceEngine
+from pglmm._laplace.separation import runs_away
+from pglmm._laplace.starter import Starter
 from pglmm._mcecm.engine import Draws
+from pglmm._mcecm.reference import QReference
+from pglmm._model.criteria import Size
 from pglmm._model.engine import Engine
+from pglmm._model.path import EVIDENCE_STAGE, Path, Step
 from pglmm._options import (
     AdaptControl,
     OptimControl,
@@ -29,15 +34,12 @@ from pglmm._options import (
 )
 from pglmm._progress import progress_bar
 from pglmm._results.fit import Fit
-from pglmm._results.posterior_file import PosteriorFile
 from pglmm._results.undetermined import refuse_exact_fit
-from pglmm._selection.criteria import QReference, Size
 from pglmm._selection.evidence import EvidenceStage
-from pglmm._selection.path import EVIDENCE_STAGE, Path, Step
 from pglmm._selection.plan import Plan, make_plan
 from pglmm._selection.search import Search
-from pglmm._selection.start import Starter, runs_away
 from pglmm._solvers.newton import Stopping
+from pglmm._storage.posterior_file import PosteriorFile
 from pglmm._threads import numerical_work
 from pglmm._types import Array, Seed
 

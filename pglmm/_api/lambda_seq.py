@@ -11,7 +11,7 @@ from pglmm._api.penalties import penalties_of, shape_of
 from pglmm._data.table import as_columns
 from pglmm._errors import InputError
 from pglmm._families import Family
-from pglmm._selection.lambdas import default_lambda_min, largest_lambdas
+from pglmm._laplace.lambdas import default_lambda_min, largest_lambdas
 from pglmm._threads import numerical_work
 from pglmm._types import Array
 

@@ -15,14 +15,14 @@ from pglmm._data.units import Coding
 from pglmm._errors import InputError, listing
 from pglmm._families import Family
 from pglmm._laplace.objective import LaplacePoint
+from pglmm._lasso.balance import reliefs
+from pglmm._lasso.path import Grid, LassoPath, Null, Trace, adaptive_path
+from pglmm._lasso.refits import thresholded, unpenalised
+from pglmm._model.multipliers import Penalties
+from pglmm._model.path import Path
 from pglmm._model.penalties import PenaltyShape
 from pglmm._progress import progress_bar
 from pglmm._results.fit import Fit
-from pglmm._selection.balance import reliefs
-from pglmm._selection.lasso_path import Grid, LassoPath, Null, Trace, adaptive_path
-from pglmm._selection.lasso_refits import thresholded, unpenalised
-from pglmm._selection.path import Path
-from pglmm._selection.penalties import Penalties
 from pglmm._threads import numerical_work
 from pglmm._types import Seed
 

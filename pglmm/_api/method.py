@@ -7,18 +7,18 @@ import numpy as np
 
 from pglmm import _checks as check
 from pglmm._api.penalties import fixed_partners
-from pglmm._data import limits
 from pglmm._data.design import Design
 from pglmm._errors import InputError
 from pglmm._laplace.engine import ON_A_PATH, TIGHT, LaplaceEngine
+from pglmm._laplace.starter import Starter
 from pglmm._mcecm.engine import Draws, McecmEngine
 from pglmm._mcecm.samplers.choose import choose_sampler
+from pglmm._mcecm.sizes import check_draws
 from pglmm._model.engine import Model
+from pglmm._model.multipliers import Penalties
 from pglmm._model.penalties import Penalty
 from pglmm._model.problem import Problem
 from pglmm._options import AdaptControl, OptimControl
-from pglmm._selection.penalties import Penalties
-from pglmm._selection.start import Starter
 from pglmm._solvers.newton import Stopping
 from pglmm._types import Array, Report
 
@@ -49,7 +49,7 @@ class Method:
             check.options("adapt_rw_options", adapt, AdaptControl),
         )
         if method.engine == "mcecm":
-            limits.check_draws(design.problem, method.optim)
+            check_draws(design.problem, method.optim)
         return method
 
     def starter(self, design: Design, penalties: Penalties) -> Starter:

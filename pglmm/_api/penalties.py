@@ -6,9 +6,9 @@ import numpy as np
 
 from pglmm import _checks as check
 from pglmm._data.design import Design, named
-from pglmm._data.formula import unordered
+from pglmm._formula.terms import unordered
+from pglmm._model.multipliers import Penalties
 from pglmm._model.penalties import SHAPES, PenaltyShape
-from pglmm._selection.penalties import Penalties
 from pglmm._types import Array
 
 

@@ -10,9 +10,9 @@ from pglmm._api.lasso import fixed_penalties
 from pglmm._api.penalties import fixed_partners
 from pglmm._errors import ConvergenceWarning, InputError, listing, suggestion, warn
 from pglmm._families import Family
+from pglmm._lasso.slope_screen import SlopeScreen, cross_validated_support
 from pglmm._model.penalties import PenaltyShape
 from pglmm._progress import progress_bar
-from pglmm._selection.slope_screen import SlopeScreen, cross_validated_support
 from pglmm._threads import numerical_work
 from pglmm._types import Seed
 

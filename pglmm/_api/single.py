@@ -13,6 +13,8 @@ from pglmm._api.penalties import describe, penalties_of, shape_of
 from pglmm._data.design import Design
 from pglmm._families import Family
 from pglmm._laplace.refit import selected_parameters
+from pglmm._model.criteria import Size
+from pglmm._model.path import Path, Step
 from pglmm._model.penalties import Penalty
 from pglmm._options import (
     AdaptControl,
@@ -24,8 +26,6 @@ from pglmm._options import (
 from pglmm._progress import progress_bar
 from pglmm._results.estimate import Estimate
 from pglmm._results.fit import Fit
-from pglmm._selection.criteria import Size
-from pglmm._selection.path import Path, Step
 from pglmm._threads import numerical_work
 from pglmm._types import Seed
 

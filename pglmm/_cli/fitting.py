@@ -18,11 +18,11 @@ from pglmm._cli import console
 from pglmm._cli.arguments import file_options, given
 from pglmm._cli.formats import as_json, fit_record
 from pglmm._cli.outputs import check_outputs, write_text
-from pglmm._data.formula import Formula, read_formula
 from pglmm._errors import DataWarning, InputError, warn
 from pglmm._families import Binomial, Gaussian, NegativeBinomial, Poisson
 from pglmm._files.columns import Kind
 from pglmm._files.read import TableFile
+from pglmm._formula.terms import Formula, read_formula
 from pglmm._options import OptimControl, PriorControl, RControl, SelectControl, SurvivalControl
 from pglmm._results.fit import Fit
 

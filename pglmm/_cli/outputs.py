@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from pglmm._errors import InputError
-from pglmm._results.archive import atomic_file, require_writable
+from pglmm._paths import atomic_file, require_writable
 
 
 def check_outputs(outputs: Mapping[str, Path | None], inputs: Sequence[Path]) -> None:

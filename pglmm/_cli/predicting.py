@@ -17,7 +17,7 @@ from pglmm._errors import DataWarning, InputError, listing, warn
 from pglmm._files.columns import Kind
 from pglmm._files.numbers import as_text
 from pglmm._files.read import TableFile
-from pglmm._results.saving import load
+from pglmm._storage.saving import load
 
 
 def run_predict(arguments: argparse.Namespace, warned: list[str]) -> int:

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from pglmm import _checks as check
-from pglmm._data import limits
+from pglmm import _limits as limits
 from pglmm._data.encode import Encoded
 from pglmm._data.response import Response
 from pglmm._data.standardise import (
@@ -27,6 +27,7 @@ from pglmm._model.groups import Groups
 from pglmm._model.likelihoods import Likelihood
 from pglmm._model.problem import Problem, RandomTerm
 from pglmm._solvers.rank import dependent
+from pglmm._solvers.sizes import check_problem
 from pglmm._types import Array, Matrix
 
 
@@ -278,7 +279,7 @@ def assemble(
             for t in terms
         ]
     problem = Problem(likelihood, y, weights, trials, offset, X, tuple(terms), size, log_jacobian)
-    limits.check_problem(problem)
+    check_problem(problem)
     named_terms = tuple(design for design, _ in random)
     all_notes = tuple(dict.fromkeys([*notes, *fixed.notes]))
     return Design(

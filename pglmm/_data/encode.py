@@ -9,13 +9,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pglmm._data import limits
-from pglmm._data.formula import Term, Terms, term_label
-from pglmm._data.syntax import Node
+from pglmm import _limits as limits
 from pglmm._data.table import Columns, Table
 from pglmm._data.transforms import Evaluator
 from pglmm._data.values import Factor
 from pglmm._errors import InputError, listing
+from pglmm._formula.syntax import Node
+from pglmm._formula.terms import Term, Terms, term_label
+from pglmm._model.matrices import dense
 from pglmm._types import Array, Matrix
 
 INTERCEPT = "Intercept"
@@ -71,15 +72,6 @@ class Encoded:
             self.together[columns],
             tuple(self.pieces[j] for j in columns),
         )
-
-
-def dense(values: Matrix) -> Array:
-    if not sparse.issparse(values):
-        return values
-    limits.check_array(
-        math.prod(values.shape), "A dense copy of a sparse matrix", "Use less of it."
-    )
-    return values.toarray()
 
 
 def encode(terms: Terms, table: Table, evaluator: Evaluator) -> Encoded:

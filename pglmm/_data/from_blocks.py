@@ -8,21 +8,22 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pglmm._data import limits
+from pglmm import _limits as limits
 from pglmm._data.design import Coefficients, Design, RandomDesign, Rows, assemble, prepare
-from pglmm._data.encode import Encoded, dense, encode
-from pglmm._data.formula import Terms
+from pglmm._data.encode import Encoded, encode
 from pglmm._data.from_formula import OFFSET
 from pglmm._data.response import Response, read_response
-from pglmm._data.syntax import Node
 from pglmm._data.table import Columns, Data, Table, as_columns
 from pglmm._data.transforms import Evaluator
 from pglmm._data.units import Units
 from pglmm._data.values import row_name
 from pglmm._errors import InputError, listing, suggestion
+from pglmm._formula.syntax import Node
+from pglmm._formula.terms import Terms
 from pglmm._model.covariance import Block, Covariance
 from pglmm._model.groups import Groups
 from pglmm._model.likelihoods import LIKELIHOODS, Likelihood
+from pglmm._model.matrices import dense
 from pglmm._model.problem import RandomTerm
 from pglmm._types import Array, Matrix
 

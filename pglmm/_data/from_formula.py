@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pglmm._data import limits
+from pglmm import _limits as limits
 from pglmm._data.design import (
     Coefficients,
     Design,
@@ -18,22 +18,24 @@ from pglmm._data.design import (
     assemble,
     prepare,
 )
-from pglmm._data.encode import dense, encode
-from pglmm._data.formula import Bar, Formula, read_formula, term_label
+from pglmm._data.encode import encode
 from pglmm._data.grouping import Grouping
 from pglmm._data.identification import check_groups, check_layout
 from pglmm._data.response import read_response
 from pglmm._data.survival import Intervals
-from pglmm._data.syntax import Node
 from pglmm._data.table import Data, Table
 from pglmm._data.transforms import Evaluator
 from pglmm._data.units import Coding, Units
 from pglmm._data.values import row_name
 from pglmm._errors import InputError, listing
+from pglmm._formula.syntax import Node
+from pglmm._formula.terms import Bar, Formula, read_formula, term_label
 from pglmm._model.covariance import Block, Covariance
 from pglmm._model.likelihoods import LIKELIHOODS
+from pglmm._model.matrices import dense
 from pglmm._model.problem import RandomTerm
 from pglmm._options import SurvivalControl
+from pglmm._solvers.sizes import covariance_remedy
 from pglmm._types import Array
 
 OFFSET, WEIGHTS = "(offset)", "(weights)"  # the table's names for arrays given beside the data
@@ -254,7 +256,7 @@ def _prepare_bars(
             raise InputError(
                 f"The {kind} covariance of {q} random effects by {term_label(bar.group)!r} has "
                 f"{count:,} parameters; the limit is {limits.COVARIANCE_PARAMETERS:,}. Use "
-                f"{limits.covariance_remedy(kind != 'unstructured')}."
+                f"{covariance_remedy(kind != 'unstructured')}."
             )
         blocks = [Block(kind, q, min(recipe.rank, q))]
         if kind == "independent" and centre:

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from pglmm._data.formula import Term, term_label
 from pglmm._data.table import Columns, Table
 from pglmm._data.values import Factor, as_factor, holds_numbers, level_codes, require_finite
 from pglmm._errors import InputError
+from pglmm._formula.terms import Term, term_label
 from pglmm._model.groups import Groups
 from pglmm._types import Array
 

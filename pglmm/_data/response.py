@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from pglmm._data.syntax import Node
 from pglmm._data.table import Columns, Table
 from pglmm._data.transforms import Evaluator
 from pglmm._data.values import as_factor, holds_numbers, require_finite, row_name
 from pglmm._errors import InputError, listing
+from pglmm._formula.syntax import Node
 from pglmm._model.likelihoods import Likelihood
 from pglmm._types import Array
 

@@ -9,8 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from pglmm import _checks as check
-from pglmm._data import limits
-from pglmm._data.syntax import Node
+from pglmm import _limits as limits
 from pglmm._data.table import Columns, Table
 from pglmm._data.values import (
     Factor,
@@ -23,6 +22,7 @@ from pglmm._data.values import (
     row_name,
 )
 from pglmm._errors import InputError, listing, suggestion
+from pglmm._formula.syntax import Node
 from pglmm._types import Array
 
 State = dict[str, Any]

@@ -12,11 +12,12 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import linalg, sparse
 
-from pglmm._data import limits
-from pglmm._data.encode import Encoded, Piece, dense
-from pglmm._data.formula import unordered
+from pglmm import _limits as limits
+from pglmm._data.encode import Encoded, Piece
 from pglmm._data.standardise import Standardised
-from pglmm._data.syntax import Node
+from pglmm._formula.syntax import Node
+from pglmm._formula.terms import unordered
+from pglmm._model.matrices import dense
 from pglmm._solvers.rank import dependent
 from pglmm._types import Array
 

@@ -17,7 +17,7 @@ from pglmm._files.grid import tidy
 from pglmm._files.layout import Sheet, find_table
 from pglmm._files.parquet import read_parquet
 from pglmm._files.workbook import read_workbook
-from pglmm._results.archive import as_path
+from pglmm._paths import as_path
 
 _MISSING = ("NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", ".")
 _MOST_ROWS = 10**12

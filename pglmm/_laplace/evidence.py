@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
+from pglmm._model.matrices import dense
 from pglmm._model.priors import FIXED_SCALES, Prior, VariancePrior
 from pglmm._model.problem import Problem
 from pglmm._model.terms import FIXED, Members, ModelSpace
@@ -79,7 +79,7 @@ class Layout:
     def X(self) -> Array:
         """The fixed columns, scaled so that their coefficients are standard normal."""
         X = self.problem.X[:, self.fixed_columns]
-        return (X.toarray() if sparse.issparse(X) else X) * self.fixed_sd
+        return dense(X) * self.fixed_sd
 
     @cached_property
     def _Z(self) -> list[Array]:

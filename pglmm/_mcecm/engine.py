@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pglmm._data import limits
 from pglmm._laplace.boundary import revived, snapped
 from pglmm._laplace.engine import ON_A_PATH, LaplaceEngine, restarted
 from pglmm._laplace.objective import LaplacePoint
@@ -13,6 +12,7 @@ from pglmm._mcecm.came import came
 from pglmm._mcecm.e_step import EStep
 from pglmm._mcecm.m_step import m_step
 from pglmm._mcecm.samplers.base import CHAINS, Sampler
+from pglmm._mcecm.sizes import most_draws
 from pglmm._mcecm.whitening import Whitened
 from pglmm._model.engine import Model
 from pglmm._model.penalties import Penalty
@@ -49,7 +49,7 @@ class McecmEngine:
         stopping: Stopping = ON_A_PATH,
     ) -> None:
         self.problem, self.sampler, self.options, self.rng = problem, sampler, options, rng
-        most = options.nmc_max or max(min(5000, limits.most_draws(problem)), options.nmc_start or 0)
+        most = options.nmc_max or max(min(5000, most_draws(problem)), options.nmc_start or 0)
         self.e_step = EStep(problem, sampler, options.nmc_start or min(100, most), most, rng)
         self.laplace = LaplaceEngine(problem, stopping)
         self.points = options.m or points

@@ -19,14 +19,14 @@ from pglmm._api.penalties import penalties_of
 from pglmm._api.screening import screen_random_effects
 from pglmm._api.single import glmm
 from pglmm._api.survival import phmm, phmm_pen
-from pglmm._data.formula import read_formula
 from pglmm._data.from_formula import read_data
 from pglmm._data.grouping import Grouping
-from pglmm._data.syntax import Node
 from pglmm._data.table import Columns, Data, Table
 from pglmm._data.transforms import Evaluator
 from pglmm._data.values import Factor
 from pglmm._errors import DataWarning, InputError, warn
+from pglmm._formula.syntax import Node
+from pglmm._formula.terms import read_formula
 from pglmm._model.penalties import PenaltyShape
 from pglmm._options import SurvivalControl
 from pglmm._resampling.gather import collected_warnings

@@ -4,9 +4,9 @@ import numpy as np
 
 from pglmm._data.from_formula import FormulaSource
 from pglmm._data.response import Response, read_response
-from pglmm._data.syntax import Node
 from pglmm._data.table import Table
 from pglmm._errors import InputError
+from pglmm._formula.syntax import Node
 from pglmm._results.fit import Fit
 from pglmm._types import Array
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from pglmm._data.formula import unordered
 from pglmm._data.grouping import Grouping
 from pglmm._errors import InputError, listing
+from pglmm._formula.terms import unordered
 from pglmm._types import Array
 
 

@@ -8,9 +8,9 @@ import pandas as pd
 
 from pglmm import _checks as check
 from pglmm._data.encode import encode
-from pglmm._data.formula import unordered
 from pglmm._data.transforms import Evaluator
 from pglmm._errors import DataWarning, InputError, warn
+from pglmm._formula.terms import unordered
 from pglmm._resampling.analysis import Analysis, Fitter
 from pglmm._resampling.run import Resampling, accounts
 from pglmm._resampling.splits import Splitter, finest

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from pglmm._mcecm.engine import McecmEngine
+from pglmm._mcecm.reference import QReference
 from pglmm._mcecm.samplers.choose import choose_sampler
 from pglmm._model.problem import Problem
 from pglmm._options import AdaptControl, OptimControl
 from pglmm._results.estimate import Estimate
-from pglmm._selection.criteria import QReference
 from pglmm._threads import numerical_work
 
 

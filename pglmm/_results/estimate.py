@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from pglmm._mcecm.engine import Draws
+from pglmm._model.criteria import Size
+from pglmm._model.path import Path
 from pglmm._model.problem import Problem
-from pglmm._selection.criteria import Size
-from pglmm._selection.path import Path
 from pglmm._solvers.modes import Mode
 from pglmm._types import Array
 

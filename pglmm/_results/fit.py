@@ -10,18 +10,18 @@ from scipy import special
 
 from pglmm import _checks as check
 from pglmm._data.design import Design, Rows
-from pglmm._data.formula import unordered
 from pglmm._data.from_blocks import BlockSource
 from pglmm._data.table import Columns, as_frame
 from pglmm._errors import InputError, listing, suggestion
+from pglmm._formula.terms import unordered
+from pglmm._inference.covariance import fixed_covariance
+from pglmm._model.criteria import criteria
 from pglmm._results import tables
 from pglmm._results.bicq import with_bicq
 from pglmm._results.estimate import Estimate
-from pglmm._results.inference import fixed_covariance
 from pglmm._results.predict import Predictor
 from pglmm._results.scale import UserScale
 from pglmm._results.summary import Summary, summarise
-from pglmm._selection.criteria import criteria
 from pglmm._threads import numerical_work
 from pglmm._types import Array, Seed
 
@@ -468,7 +468,7 @@ class Fit:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write this fit, with its data, to one file that `pglmm.load` reads."""
-        from pglmm._results.saving import save
+        from pglmm._storage.saving import save
 
         save(self, path)
 

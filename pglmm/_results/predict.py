@@ -7,8 +7,8 @@ import numpy as np
 from scipy import special
 
 from pglmm._data.design import Design, Rows
-from pglmm._data.encode import dense
 from pglmm._model.likelihoods import Likelihood
+from pglmm._model.matrices import dense
 from pglmm._results.estimate import Estimate
 from pglmm._results.scale import UserScale
 from pglmm._types import Array

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from pglmm._data.design import Coefficients, Design
-from pglmm._data.formula import unordered
 from pglmm._errors import InputError
+from pglmm._formula.terms import unordered
 from pglmm._mcecm.samplers.base import CHAINS
+from pglmm._model.criteria import criteria
+from pglmm._model.path import Evidence
 from pglmm._results.estimate import Estimate
 from pglmm._results.scale import UserScale
-from pglmm._selection.criteria import criteria
-from pglmm._selection.path import Evidence
 from pglmm._types import Array
 
 _NEAR_MISSES = 5  # few enough to read, and the search fits that many where it forecasts the rest

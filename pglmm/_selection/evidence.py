@@ -8,12 +8,12 @@ from pglmm._laplace.evidence import Posterior
 from pglmm._laplace.factors import factor_start
 from pglmm._laplace.objective import require_finite_likelihood
 from pglmm._laplace.start import with_variances
+from pglmm._model.path import Path
 from pglmm._model.penalties import Penalty
 from pglmm._model.priors import Prior
 from pglmm._model.problem import Problem
 from pglmm._model.terms import FIXED, Members, ModelSpace
 from pglmm._selection.climb import Climber
-from pglmm._selection.path import Path
 from pglmm._types import Array
 
 _PATH_STARTS = 2  # the path's models are nested, so more would mostly repeat these climbs

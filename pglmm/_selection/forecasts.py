@@ -8,9 +8,9 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
 from pglmm._laplace.evidence import Posterior
+from pglmm._model.matrices import dense
 from pglmm._model.priors import FIXED_SCALES, Prior
 from pglmm._model.problem import Problem, RandomTerm
 from pglmm._model.terms import FIXED, Members, ModelSpace
@@ -62,7 +62,7 @@ class Forecaster:
 
     def _of_fixed(self, model: Posterior, columns: Array, width: int) -> Array:
         X, normal = self.problem.X[:, columns], model.normal
-        X = X.toarray() if sparse.issparse(X) else X
+        X = dense(X)
         weighted = X * normal.weights[:, None]
         projected = np.concatenate(
             [normal.X.T @ weighted, normal.loadings.transposed_dot(weighted)]

@@ -4,10 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pglmm._laplace.lambdas import default_lambda_min, largest_lambdas
 from pglmm._laplace.objective import require_finite_likelihood
+from pglmm._laplace.starter import Starter
 from pglmm._options import SelectControl
-from pglmm._selection.lambdas import default_lambda_min, largest_lambdas
-from pglmm._selection.start import Starter, screened
+from pglmm._selection.screen import screened
 from pglmm._types import Array
 
 _LEAST_SLOPES_TO_SCREEN = 5

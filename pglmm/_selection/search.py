@@ -6,12 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from pglmm._laplace.objective import LaplacePoint
+from pglmm._laplace.separation import is_separated, runs_away
+from pglmm._mcecm.reference import QReference
+from pglmm._model.criteria import Size
 from pglmm._model.engine import Engine, Model
-from pglmm._selection.criteria import QReference, Size
-from pglmm._selection.path import Path, Step
-from pglmm._selection.penalties import Penalties
+from pglmm._model.multipliers import Penalties
+from pglmm._model.path import Path, Step
 from pglmm._selection.plan import Plan
-from pglmm._selection.start import is_separated, runs_away
 from pglmm._types import Array, Report
 
 _MAX_EXTENSIONS = 4

@@ -9,8 +9,8 @@ from scipy import optimize, sparse, special, stats
 from support import reference
 
 import pglmm
-from pglmm._laplace.components_engine import ComponentEngine
-from pglmm._laplace.components_mm import UPDATES, BlockPoint, Iterate, mm_step
+from pglmm._components.engine import ComponentEngine
+from pglmm._components.mm import UPDATES, BlockPoint, Iterate, mm_step
 from pglmm._model.penalties import Penalty
 
 ALGORITHMS = ["laplace", "mmla1", "mmla2"]

@@ -23,7 +23,7 @@ from scipy import sparse
 import pglmm
 from pglmm._data import design as design_module
 from pglmm._data import transforms
-from pglmm._results import plain_table
+from pglmm._storage import plain_table
 
 SAVED = Path(__file__).parent / "saved"
 N, K = 120, 6

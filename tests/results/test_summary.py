@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import pglmm
+from pglmm._mcecm.reference import QReference
 from pglmm._plots.report import report
-from pglmm._selection.criteria import QReference
 
 FORMULA = "y ~ . + (x1 + x2 + site | group)"
 QUICK = {"family": "gaussian", "engine": "laplace", "covar": "independent"}

@@ -4,8 +4,8 @@ import pytest
 from scipy import special
 
 import pglmm
+from pglmm._mcecm.reference import QReference
 from pglmm._model.engine import Model
-from pglmm._selection.criteria import QReference
 
 FULL = "y ~ . + (. | group)"
 TRUTH = ["x1", "x2"]

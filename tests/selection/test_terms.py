@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import pglmm
 from pglmm import PriorControl, SelectControl
-from pglmm._data.formula import unordered
+from pglmm._formula.terms import unordered
 
 ROWS, GROUPS = 360, 18
 NOISE = ["n1", "n2", "n3", "n4"]

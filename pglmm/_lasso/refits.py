@@ -6,14 +6,14 @@ import numpy as np
 
 from pglmm._laplace.engine import ON_A_PATH, TIGHT, LaplaceEngine
 from pglmm._laplace.refit import selected_parameters
+from pglmm._lasso.path import Null, Trace, effect_sizes
+from pglmm._lasso.saturation import saturation
+from pglmm._model.criteria import Size
 from pglmm._model.engine import Model
+from pglmm._model.multipliers import Penalties
+from pglmm._model.path import Step
 from pglmm._model.penalties import Penalty
 from pglmm._model.problem import Problem
-from pglmm._selection.criteria import Size
-from pglmm._selection.lasso_path import Null, Trace, effect_sizes
-from pglmm._selection.path import Step
-from pglmm._selection.penalties import Penalties
-from pglmm._selection.saturation import saturation
 from pglmm._types import Array, Report
 
 _PATIENCE = 10  # refits without a better one

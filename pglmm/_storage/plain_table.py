@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pglmm._data import limits
+from pglmm import _limits as limits
 from pglmm._data.table import Columns, Table, Variable, row_count
 from pglmm._errors import InputError
-from pglmm._results.plain_labels import Unsavable, pack_label, pack_zone, unpack_label, unpack_zone
+from pglmm._storage.plain_labels import Unsavable, pack_label, pack_zone, unpack_label, unpack_zone
 from pglmm._types import Array, Matrix
 
 Plain = dict[str, Any]

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from pglmm._model.criteria import Size, criteria, search_price
 from pglmm._model.engine import Model
 from pglmm._model.problem import Problem
-from pglmm._selection.criteria import Size, criteria, search_price
 from pglmm._types import Array
 
 EVIDENCE_STAGE = 3

@@ -4,8 +4,8 @@ import numpy as np
 
 from pglmm._laplace.objective import LaplacePoint, require_finite_likelihood
 from pglmm._laplace.start import fit_glm, glm_point
+from pglmm._model.multipliers import Penalties
 from pglmm._model.penalties import Penalty
-from pglmm._selection.penalties import Penalties
 from pglmm._types import Array
 
 

@@ -3,9 +3,9 @@
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
-from pglmm._data import limits
-from pglmm._data.syntax import Node, parse
+from pglmm import _limits as limits
 from pglmm._errors import InputError
+from pglmm._formula.syntax import Node, parse
 
 Term = tuple[Node, ...]  # the product of these
 

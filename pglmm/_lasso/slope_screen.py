@@ -6,13 +6,13 @@ import numpy as np
 from scipy import sparse
 
 from pglmm._laplace.engine import LaplaceEngine
+from pglmm._lasso.path import Grid, LassoPath, Null
+from pglmm._lasso.refits import unpenalised
 from pglmm._model.covariance import Block, Covariance
 from pglmm._model.engine import Model
+from pglmm._model.multipliers import Penalties
 from pglmm._model.penalties import Penalty
 from pglmm._model.problem import Problem, RandomTerm
-from pglmm._selection.lasso_path import Grid, LassoPath, Null
-from pglmm._selection.lasso_refits import unpenalised
-from pglmm._selection.penalties import Penalties
 from pglmm._types import Array, Report
 
 _FOLDS = 10

@@ -3,8 +3,6 @@
 import io
 import json
 import math
-import os
-import secrets
 import tokenize
 import zipfile
 import zlib
@@ -15,8 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from pglmm._data import limits
+from pglmm import _limits as limits
 from pglmm._errors import InputError
+from pglmm._paths import atomic_file
 from pglmm._types import Array
 from pglmm._version import __version__
 
@@ -29,35 +28,6 @@ _DAMAGE = (
     *(ValueError, LookupError, TypeError, AttributeError, ArithmeticError, AssertionError),
     *(SyntaxError, tokenize.TokenError, MemoryError),
 )
-
-
-def as_path(path: Any, argument: str = "path") -> Path:
-    if not isinstance(path, str | os.PathLike):
-        raise InputError(f"{argument} must be a file's path, not {type(path).__name__}.")
-    return Path(path).expanduser()
-
-
-def require_writable(path: Path) -> None:
-    if path.is_dir():
-        raise InputError(f"{str(path)!r} is a folder. Give the name of a file.")
-    if not path.parent.is_dir():
-        raise InputError(f"The folder {str(path.parent)!r} does not exist.")
-
-
-@contextmanager
-def atomic_file(path: Path) -> Iterator[io.BufferedWriter]:
-    """A file that takes the place of `path` only once it is whole."""
-    require_writable(path)
-    path = path.resolve()
-    partial = path.with_name(f".{path.name[:100]}.{secrets.token_hex(4)}.part")
-    try:
-        with open(partial, "xb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(partial, path)
-    finally:
-        partial.unlink(missing_ok=True)
 
 
 def write_archive(path: Path, kind: str, version: int, content: dict[str, Any]) -> None:

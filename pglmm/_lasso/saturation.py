@@ -3,7 +3,7 @@
 import numpy as np
 
 from pglmm._laplace.objective import LaplacePoint
-from pglmm._selection.start import near_separation
+from pglmm._laplace.separation import near_separation
 
 _ALWAYS_ALLOWED = 10  # fixed effects
 # The share of the rows that effects may take. One that is not shrunk fits more of the noise.

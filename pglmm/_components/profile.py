@@ -17,7 +17,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, sparse
 
-from pglmm._data.encode import dense
+from pglmm._model.matrices import dense
 from pglmm._model.penalties import Penalty
 from pglmm._model.problem import Problem, RandomTerm
 from pglmm._solvers.curvature import marginal_gram

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pglmm._data import limits
+from pglmm import _limits as limits
 from pglmm._data.design import Design
 from pglmm._data.from_blocks import BlockRecipe, build_block_design
 from pglmm._data.from_formula import Recipe, build_design
@@ -21,13 +21,14 @@ from pglmm._data.table import Table
 from pglmm._errors import InputError
 from pglmm._mcecm.engine import Draws
 from pglmm._mcecm.samplers.base import CHAINS
+from pglmm._model.criteria import Size
 from pglmm._model.engine import Model
-from pglmm._results.archive import as_path, read_archive, write_archive
+from pglmm._model.path import Evidence, Path, Step
+from pglmm._paths import as_path
 from pglmm._results.estimate import Estimate
 from pglmm._results.fit import Fit
-from pglmm._results.plain_table import Plain, pack_matrix, pack_table, unpack_matrix, unpack_table
-from pglmm._selection.criteria import Size
-from pglmm._selection.path import Evidence, Path, Step
+from pglmm._storage.archive import read_archive, write_archive
+from pglmm._storage.plain_table import Plain, pack_matrix, pack_table, unpack_matrix, unpack_table
 from pglmm._threads import numerical_work
 from pglmm._types import Array
 

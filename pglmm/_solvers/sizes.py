@@ -1,30 +1,10 @@
-"""Limits that turn an impossible request into an immediate refusal."""
+"""Refusals of random effects that are too large to factorise."""
 
 import numpy as np
 from scipy import sparse
 
-from pglmm._errors import InputError
+from pglmm._limits import ARRAY_BYTES, check_array
 from pglmm._model.problem import Problem
-from pglmm._options import OptimControl
-
-FORMULA_LENGTH = 1_000_000  # characters
-FORMULA_DEPTH = 40
-FORMULA_TERMS = 100_000
-INTERACTION_ORDER = 10
-BASIS_COLUMNS = 100  # of one polynomial or spline
-COVARIANCE_PARAMETERS = 5_000
-UNPENALISED_COLUMNS = 5_000
-ARRAY_BYTES = 4 * 2**30  # any one array that a fit needs
-SAVED_BYTES = 4 * 2**30  # a saved model, unpacked
-
-
-def check_array(entries: float, what: str, remedy: str) -> None:
-    """Refuse if an array of this many numbers would pass the limit."""
-    if 8 * entries > ARRAY_BYTES:
-        raise InputError(
-            f"{what} would need {8 * entries / 2**30:.3g} GB, and the limit for one array is "
-            f"{ARRAY_BYTES / 2**30:.3g} GB. {remedy}"
-        )
 
 
 def check_problem(problem: Problem) -> None:
@@ -67,22 +47,3 @@ def _schur_entries(problem: Problem) -> float:
     labels = connected_components(graph, directed=False)[1]
     sizes = np.bincount(labels[starts[1] :], np.concatenate(widths[1:]))
     return rest**2 if 4 * sizes.max() > rest else float(sizes @ sizes)
-
-
-def most_draws(problem: Problem) -> int:
-    """How many draws of all the random effects fit in one array."""
-    return ARRAY_BYTES // (8 * _effects(problem))
-
-
-def check_draws(problem: Problem, options: OptimControl) -> None:
-    """Refuse the draws that MCECM is asked for, if they cannot be held."""
-    draws = max(options.nmc_report, options.nmc_start or 100, options.nmc_max or 0)
-    check_array(
-        _effects(problem) * draws,
-        f"MCECM's {draws:,} draws of {_effects(problem):,} random effects",
-        "Use engine='laplace', or lower nmc_report, nmc_start and nmc_max in OptimControl.",
-    )
-
-
-def _effects(problem: Problem) -> int:
-    return max(sum(term.groups.count * term.covariance.shape[1] for term in problem.terms), 1)

@@ -7,16 +7,16 @@ import numpy as np
 
 from pglmm._errors import InputError
 from pglmm._laplace.engine import ON_A_PATH, TIGHT, LaplaceEngine
+from pglmm._laplace.lambdas import entry_lambda
 from pglmm._laplace.objective import LaplacePoint, require_finite_likelihood
 from pglmm._laplace.refit import selected_parameters
+from pglmm._laplace.starter import Starter
+from pglmm._lasso.saturation import saturation
+from pglmm._model.criteria import Size
 from pglmm._model.engine import Model
+from pglmm._model.multipliers import Penalties
+from pglmm._model.path import Step
 from pglmm._model.penalties import Penalty
-from pglmm._selection.criteria import Size
-from pglmm._selection.lambdas import entry_lambda
-from pglmm._selection.path import Step
-from pglmm._selection.penalties import Penalties
-from pglmm._selection.saturation import saturation
-from pglmm._selection.start import Starter
 from pglmm._types import Array, Report
 
 _LASSO_STRIDE, _CONCAVE_STRIDE = 0.3, 0.6  # the least ratio of a lambda to the one before

@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
+from pglmm._components.mm import BlockPoint, solve_by_mm
+from pglmm._components.profile import Profiles, profiles
 from pglmm._laplace.boundary import snapped
-from pglmm._laplace.components_mm import BlockPoint, solve_by_mm
-from pglmm._laplace.components_profile import Profiles, profiles
 from pglmm._laplace.engine import ON_A_PATH, TIGHT, restarted
 from pglmm._laplace.objective import require_finite_likelihood
 from pglmm._laplace.start import fit_glm

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from pglmm._laplace.objective import LaplacePoint
-from pglmm._selection.penalties import Penalties
+from pglmm._model.multipliers import Penalties
 from pglmm._solvers.precision import factorise
 from pglmm._types import Array
 

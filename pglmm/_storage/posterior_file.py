@@ -9,8 +9,9 @@ from scipy import sparse
 from pglmm._data.design import Design
 from pglmm._errors import InputError
 from pglmm._mcecm.engine import Draws
-from pglmm._results.archive import as_path, read_archive, require_writable, write_archive
-from pglmm._selection.criteria import QReference
+from pglmm._mcecm.reference import QReference
+from pglmm._paths import as_path, require_writable
+from pglmm._storage.archive import read_archive, write_archive
 
 _KIND, _VERSION = "bicq_posterior", 1
 

@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pglmm._laplace.components_engine import LEAST_GAIN, ComponentEngine, State
+from pglmm._components.engine import LEAST_GAIN, ComponentEngine, State
+from pglmm._model.criteria import Size
 from pglmm._model.engine import Model
+from pglmm._model.path import Path, Step
 from pglmm._model.penalties import Penalty, PenaltyShape
 from pglmm._model.problem import Problem
-from pglmm._selection.criteria import Size
-from pglmm._selection.path import Path, Step
 from pglmm._types import Array, Report
 
 _LAST_PRICE = 0.25  # in log-likelihood, of a barely detectable block at the smallest lambda

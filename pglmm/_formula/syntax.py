@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass
 
-from pglmm._data import limits
+from pglmm import _limits as limits
 from pglmm._errors import InputError
 
 _TOKEN = re.compile(

@@ -1,0 +1,1 @@
+"""Selection of fixed effects among thousands."""

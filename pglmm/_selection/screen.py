@@ -1,0 +1,27 @@
+"""Pre-screening of the random slopes."""
+
+import numpy as np
+
+from pglmm._laplace.objective import LaplacePoint
+from pglmm._model.multipliers import Penalties
+from pglmm._types import Array
+
+_SCREENING_VARIANCE = 0.01
+_SCREENING_EVIDENCE = 8.0
+
+
+def screened(penalties: Penalties, theta: Array) -> Array:
+    """Theta without the slopes whose variance is below 0.01, unless the data are sure of them."""
+    problem = penalties.problem
+    weights = LaplacePoint(problem, theta).mode.weights
+    gammas = problem.gammas(theta)
+    each = zip(problem.terms, gammas, penalties.rows, penalties.leaders, strict=True)
+    for term, gamma, rows, leader in each:
+        variance = (gamma**2).sum(axis=1)
+        signal = term.groups.sum(term.Z**2 * weights[:, None]) * variance
+        evidence = (signal - np.log1p(signal)).sum(
+            axis=0
+        )  # the expected likelihood ratio statistic
+        passes = (rows == 0) | (variance >= _SCREENING_VARIANCE) | (evidence >= _SCREENING_EVIDENCE)
+        gamma[np.bincount(leader, passes)[leader] == 0] = 0
+    return problem.with_gammas(theta, gammas)
