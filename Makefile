@@ -17,6 +17,7 @@ test: lint
 lint: .venv/dev.installed
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
+	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy
 
 # A warning, such as for a broken link or a page outside the navigation, fails the build.

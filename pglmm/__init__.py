@@ -1,9 +1,11 @@
 """Penalised generalised linear mixed models."""
 
 from pglmm._api.components import vc_fit, vc_select
+from pglmm._api.fit import Fit, load
 from pglmm._api.joint import glmm_pen
 from pglmm._api.lambda_seq import lambda_seq
 from pglmm._api.lasso import glmm_lasso
+from pglmm._api.plot_mcmc import plot_mcmc
 from pglmm._api.screening import screen_random_effects
 from pglmm._api.single import glmm
 from pglmm._api.survival import phmm, phmm_pen
@@ -20,12 +22,9 @@ from pglmm._options import (
     SelectControl,
     SurvivalControl,
 )
-from pglmm._plots.mcmc import plot_mcmc
 from pglmm._plots.stability import plot_stability
 from pglmm._resampling.cross_validation import cross_validate
 from pglmm._resampling.stability import stability_selection
-from pglmm._results.fit import Fit
-from pglmm._storage.saving import load
 from pglmm._version import __version__
 
 __all__ = [

@@ -1,6 +1,5 @@
 """What the scikit-learn estimators share: from X, y and groups to a formula and its data."""
 
-import inspect
 import numbers
 from dataclasses import replace
 from typing import Any
@@ -10,14 +9,16 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from pglmm import _checks as check
-from pglmm._api.joint import glmm_pen, select
+from pglmm._api.fit import Fit
+from pglmm._api.fitter import BUILDERS
+from pglmm._api.joint import glmm_pen
 from pglmm._data.encode import INTERCEPT
 from pglmm._data.table import Columns, as_columns, as_variable
 from pglmm._errors import DataWarning, InputError, suggestion, warn
-from pglmm._options import SelectControl
+from pglmm._families import Family
+from pglmm._options import PriorControl, SelectControl
 from pglmm._types import Array, Matrix
 
-_DEFAULTS = {name: each.default for name, each in inspect.signature(glmm_pen).parameters.items()}
 _OPTIONS = (
     "gamma_penalty", "fixef_no_pen", "ranef_no_pen", "hierarchy", "tuning_options",
     "optim_options", "adapt_rw_options", "r_estimation",
@@ -51,9 +52,36 @@ class GLMMEstimator(BaseEstimator):
     __metadata_request__predict = {"groups": True}  # noqa: RUF012
     __metadata_request__score = {"groups": True}  # noqa: RUF012
 
-    def _keep(self, arguments: dict[str, Any]) -> None:
-        for name in self._get_param_names():
-            setattr(self, name, arguments[name])
+    def __init__(
+        self,
+        *,
+        random_slopes: Any = None,
+        family: Family = "binomial",
+        penalty: str = "MCP",
+        alpha: float = 1.0,
+        lambda0: float | None = None,
+        lambda1: float | None = None,
+        covar: str | None = None,
+        engine: str = "auto",
+        group_factors: bool | None = None,
+        heredity: bool | None = None,
+        prior: PriorControl | None = None,
+        options: dict[str, Any] | None = None,
+        random_state: Any = None,
+    ) -> None:
+        self.random_slopes = random_slopes
+        self.family = family
+        self.penalty = penalty
+        self.alpha = alpha
+        self.lambda0 = lambda0
+        self.lambda1 = lambda1
+        self.covar = covar
+        self.engine = engine
+        self.group_factors = group_factors
+        self.heredity = heredity
+        self.prior = prior
+        self.options = options
+        self.random_state = random_state
 
     @property
     def penalty(self) -> Any:
@@ -95,8 +123,9 @@ class GLMMEstimator(BaseEstimator):
             formula, arguments["engine"] = "y ~ X", "laplace"
         else:
             formula = f"y ~ X + ({'Z' if self._slopes else '1'} | groups)"
-        arguments |= {"formula": formula, "data": self._data(X, groups) | {"y": y}}
-        self.fit_ = select(**_DEFAULTS | arguments, survival=None, need_bars=False)
+        request = BUILDERS[glmm_pen](formula, self._data(X, groups) | {"y": y}, **arguments)
+        request.model.need_bars = False
+        self.fit_ = Fit(request.run())
         fixef = self.fit_.fixef()
         return float(fixef[INTERCEPT]), fixef.reindex(self._names, fill_value=0.0).to_numpy().copy()
 

@@ -15,6 +15,7 @@ except ImportError as error:
         "'scikit-learn>=1.6', or install pglmm with its extra, 'pglmm[sklearn]'."
     ) from error
 
+from pglmm._api.fit import result_of
 from pglmm._errors import InputError
 from pglmm._estimator import GLMMEstimator
 from pglmm._families import Family, likelihood_of
@@ -69,25 +70,6 @@ class GLMMClassifier(ClassifierMixin, GLMMEstimator):
     __metadata_request__predict_proba = {"groups": True}  # noqa: RUF012
     __metadata_request__decision_function = {"groups": True}  # noqa: RUF012
 
-    def __init__(
-        self,
-        *,
-        random_slopes: Any = None,
-        family: Family = "binomial",
-        penalty: str = "MCP",
-        alpha: float = 1.0,
-        lambda0: float | None = None,
-        lambda1: float | None = None,
-        covar: str | None = None,
-        engine: str = "auto",
-        group_factors: bool | None = None,
-        heredity: bool | None = None,
-        prior: PriorControl | None = None,
-        options: dict[str, Any] | None = None,
-        random_state: Any = None,
-    ) -> None:
-        self._keep(locals())
-
     def fit(self, X: Any, y: Any, groups: Any = None) -> "GLMMClassifier":
         """Select and fit. `groups` has a label for each row of `X`, which can be sparse.
 
@@ -120,7 +102,7 @@ class GLMMClassifier(ClassifierMixin, GLMMEstimator):
     def decision_function(self, X: Any, groups: Any = None) -> Array:
         """The linear predictor, less its value at even chances. `groups` as in `predict_proba`."""
         eta = self._predict(X, groups, "link")
-        is_skewed = self.fit_._design.problem.likelihood.link == "cloglog"
+        is_skewed = result_of(self.fit_).design.problem.likelihood.link == "cloglog"
         return eta - np.log(np.log(2)) * is_skewed
 
     def predict(self, X: Any, groups: Any = None) -> Array:
@@ -184,7 +166,12 @@ class GLMMRegressor(RegressorMixin, GLMMEstimator):
         options: dict[str, Any] | None = None,
         random_state: Any = None,
     ) -> None:
-        self._keep(locals())
+        super().__init__(
+            random_slopes=random_slopes, family=family, penalty=penalty, alpha=alpha,
+            lambda0=lambda0, lambda1=lambda1, covar=covar, engine=engine,
+            group_factors=group_factors, heredity=heredity, prior=prior,
+            options=options, random_state=random_state,
+        )  # fmt: skip
 
     def fit(self, X: Any, y: Any, groups: Any = None) -> "GLMMRegressor":
         """Select and fit, as `GLMMClassifier.fit` does."""

@@ -7,6 +7,7 @@ after one is what it prints. A block after the line `<!-- not run: REASON -->` i
 import dataclasses
 import inspect
 import re
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -56,3 +57,14 @@ def test_the_page_for_r_users_has_every_option():
         options |= set(inspect.signature(function).parameters)
     code = " ".join(re.findall(r"`([^`\n]+)`", read("r-users.md")))
     assert options - set(re.findall(r"\w+", code)) == set()
+
+
+def test_the_architecture_page_draws_the_import_contract():
+    settings = tomllib.loads((REPOSITORY / "pyproject.toml").read_text(encoding="utf-8"))
+    layers = [
+        row.split(" | ") for row in settings["tool"]["importlinter"]["contracts"][0]["layers"]
+    ]
+    page = (REPOSITORY / "docs" / "architecture.md").read_text(encoding="utf-8")
+    table = page[page.index("| Folders |") :].split("\n\n")[0].splitlines()[2:]
+    drawn = [re.findall(r"`(\w+)`", row.split("|")[1]) for row in table]
+    assert drawn == layers[1 : layers.index(["_model"]) + 1]

@@ -7,7 +7,8 @@ import numpy as np
 
 from pglmm import _checks as check
 from pglmm._api.finish import finish
-from pglmm._api.method import Method
+from pglmm._api.fit import Fit
+from pglmm._api.method import MethodRequest
 from pglmm._api.penalties import describe, shape_of
 from pglmm._components.engine import ComponentEngine
 from pglmm._components.path import (
@@ -26,7 +27,6 @@ from pglmm._model.criteria import Size
 from pglmm._model.path import Path, Step
 from pglmm._model.penalties import PenaltyShape
 from pglmm._progress import progress_bar
-from pglmm._results.fit import Fit
 from pglmm._threads import numerical_work
 from pglmm._types import Seed
 
@@ -105,9 +105,10 @@ def vc_fit(
         model = state.model
         estimated = np.ones(problem.size, dtype=bool)
         path = Path(steps=[Step(1, 0.0, 0.0, model, Size.of(problem, model.theta, estimated))])
-        method = Method.choose(design, "laplace")
-        words = _words(algorithm)
-        return finish(design, method, model, estimated, path, rng, words=words, doubts=(*doubts,))
+        method, words = MethodRequest("laplace").for_design(design), _words(algorithm)
+        return Fit(
+            finish(design, method, model, estimated, path, rng, words=words, doubts=(*doubts,))
+        )
 
 
 @check.known_keywords
@@ -200,11 +201,12 @@ def vc_select(
         best, algorithm = path.best, "mmla1" if fell_back else algorithm
         estimated = unpenalised_parameters(problem) | (refit & (best.model.theta != 0))
         words = f"{'adaptive ' * adaptive}{describe(shape)}; {criterion} chose lambda = "
-        return finish(
-            design, Method.choose(design, "laplace"), best.model, estimated, path, rng,
-            doubts=doubts,
+        method = MethodRequest("laplace").for_design(design)
+        result = finish(
+            design, method, best.model, estimated, path, rng, doubts=doubts,
             penalty=f"{words}{best.lambda1:.4g}", is_shrunk=not refit, words=_words(algorithm),
         )  # fmt: skip
+        return Fit(result)
 
 
 def _record_stop(path: Path, planned: int, is_given: bool) -> tuple[str, ...]:

@@ -1,12 +1,11 @@
 """From a fitting function's formula, data and options to a `Design`."""
 
-from dataclasses import asdict, replace
-from typing import Any
+from dataclasses import KW_ONLY, asdict, dataclass, field, replace
 
 import numpy as np
 
 from pglmm import _checks as check
-from pglmm._api.penalties import penalties_of
+from pglmm._api.penalties import PenaltyRequest, penalties_of
 from pglmm._data.design import Design, aliased_among
 from pglmm._data.from_formula import Recipe, build_design, read_data
 from pglmm._data.units import Coding
@@ -21,48 +20,60 @@ from pglmm._options import RControl, SurvivalControl
 COVARIANCES = ("unstructured", "independent", "identity", "factor")
 
 
-def design_of(
-    formula: str,
-    data: Any,
-    family: Family,
-    *,
-    covar: str | None,
-    offset: Any,
-    weights: Any,
-    missing: str,
-    r_estimation: RControl | None = None,
-    survival: SurvivalControl | None = None,
-    full_rank: bool = False,
-    coding: Coding | None = None,
-    selects_slopes: bool = False,
-    need_bars: bool = True,
-    fixef_no_pen: Any = None,
-) -> Design:
-    """Check the data against the model, and warn of what was dropped."""
-    likelihood = likelihood_of(family)
-    covar = None if covar is None else check.choice("covar", covar, COVARIANCES)
-    if r_estimation is not None and covar != "factor":
-        raise InputError("r_estimation is only for covar='factor'.")
-    rank = check.options("r_estimation", r_estimation, RControl)
-    missing = check.choice("missing", missing, ("drop", "raise"))
-    table, roles, notes = read_data(formula, data, offset, weights, missing)
+@dataclass(eq=False)
+class ModelRequest:
+    """The model and its data. `data`, `offset` and `weights` are as the user gave them."""
+
+    formula: str
+    data: object
+    family: Family
+    offset: object = None
+    weights: object = None
+    missing: str = "drop"
+    covar: str | None = None
+    r_estimation: RControl | None = None
+    _: KW_ONLY
+    survival: SurvivalControl | None = None
+    full_rank: bool = False
+    coding: Coding = field(default_factory=Coding)
+    selects_slopes: bool = False
+    need_bars: bool = True
+
+    def __post_init__(self) -> None:
+        self.likelihood = likelihood_of(self.family)
+        self.covar = None if self.covar is None else check.choice("covar", self.covar, COVARIANCES)
+        if self.r_estimation is not None and self.covar != "factor":
+            raise InputError("r_estimation is only for covar='factor'.")
+        self.rank = check.options("r_estimation", self.r_estimation, RControl)
+        self.missing = check.choice("missing", self.missing, ("drop", "raise"))
+
+
+def design_of(model: ModelRequest, exempt: tuple[str, ...] = ()) -> Design:
+    """Check the data against the model, and warn of what was dropped.
+
+    The fixed effects that are `exempt` from a penalty must be independent.
+    """
+    likelihood, rank, need_bars = model.likelihood, model.rank, model.need_bars
+    table, roles, notes = read_data(
+        model.formula, model.data, model.offset, model.weights, model.missing
+    )
     recipe = Recipe(
-        formula,
+        model.formula,
         likelihood.family,
         likelihood.link,
-        covar,
+        model.covar,
         rank.r or 1,
-        full_rank=full_rank,
-        selects_slopes=selects_slopes,
-        survival=None if survival is None else asdict(survival),
-        **asdict(coding or Coding()),
+        full_rank=model.full_rank,
+        selects_slopes=model.selects_slopes,
+        survival=None if model.survival is None else asdict(model.survival),
+        **asdict(model.coding),
         **roles,
     )
     design = build_design(recipe, table, notes, need_bars)
-    if not full_rank and (aliased := aliased_among(design, fixef_no_pen)):
+    if not model.full_rank and (aliased := aliased_among(design, exempt)):
         recipe = replace(recipe, aliased=aliased)
         design = build_design(recipe, table, notes, need_bars)
-    if covar == "factor" and rank.r is None:
+    if model.covar == "factor" and rank.r is None:
         recipe = replace(recipe, rank=_number_of_factors(design, rank.r_max))
         design = build_design(recipe, table, notes, need_bars)
     for note in design.notes:
@@ -71,7 +82,7 @@ def design_of(
 
 
 def _number_of_factors(design: Design, most: int) -> int:
-    problem, penalties = design.problem, penalties_of(design, PenaltyShape())
+    problem, penalties = design.problem, penalties_of(design, PenaltyRequest(PenaltyShape()))
     light = penalties.at(0.2 * largest_lambdas(penalties)[0], 0.0)
     theta = fit_glm(problem, light, np.ones(problem.size, dtype=bool)).theta
     return max(

@@ -1,4 +1,4 @@
-"""From a fitted model to a `Fit`, with its warnings."""
+"""From a fitted model to a `Result`, with its warnings."""
 
 from dataclasses import asdict
 
@@ -14,7 +14,7 @@ from pglmm._model.criteria import Size
 from pglmm._model.engine import Model
 from pglmm._model.path import Path
 from pglmm._results.estimate import Estimate, group_effects
-from pglmm._results.fit import Fit
+from pglmm._results.result import Result
 from pglmm._results.undetermined import data_warnings
 from pglmm._types import Array
 
@@ -32,8 +32,8 @@ def finish(
     draws: Draws | None = None,
     words: str | None = None,
     doubts: tuple[str, ...] = (),
-) -> Fit:
-    """Build the Fit, and give at most one ConvergenceWarning for all that went wrong."""
+) -> Result:
+    """Build the result, and give at most one ConvergenceWarning for all that went wrong."""
     problem, theta = design.problem, model.theta
     point = LaplacePoint(problem, theta)
     require_finite_likelihood(point.value)
@@ -83,4 +83,4 @@ def finish(
         warnings=tuple(faults),
         settings=settings | {"seed": int(rng.integers(2**31))},
     )
-    return Fit(design, estimate)
+    return Result(design, estimate)

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from pglmm import _checks as check
-from pglmm._api.design import design_of
-from pglmm._api.penalties import penalties_of, shape_of
+from pglmm._api.design import ModelRequest, design_of
+from pglmm._api.penalties import PenaltyRequest, penalties_of, shape_of
 from pglmm._data.table import as_columns
 from pglmm._errors import InputError
 from pglmm._families import Family
@@ -58,15 +58,13 @@ def lambda_seq(
         if len(factors) != len(names):
             raise InputError(f"penalty_factor has {len(factors)} values for {len(names)} columns.")
     with numerical_work():
-        design = design_of(
-            "y ~ X", {"y": y, "X": X}, family,
-            covar=None, offset=offset, weights=None, missing="drop", need_bars=False,
-        )  # fmt: skip
+        design = design_of(ModelRequest("y ~ X", {"y": y, "X": X}, family, offset, need_bars=False))
         factor_of = dict(zip(names, factors, strict=True))
         fixed = np.array([0.0, *(factor_of[name] for name in design.fixed.names[1:])])
         if not fixed.any():
             raise InputError("No column of X is penalised, so there is no sequence to make.")
-        top = largest_lambdas(replace(penalties_of(design, shape), fixed=fixed))[0] * design.y_scale
+        penalties = replace(penalties_of(design, PenaltyRequest(shape)), fixed=fixed)
+        top = largest_lambdas(penalties)[0] * design.y_scale
     share = default_lambda_min(fixed)
     if lambda_min is not None:
         share = check.number("lambda_min", lambda_min, 0, 1)

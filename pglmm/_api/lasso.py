@@ -1,15 +1,17 @@
 """Select fixed effects among thousands: `glmm_lasso`."""
 
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
 
 import numpy as np
 
 from pglmm import _checks as check
-from pglmm._api.design import design_of
+from pglmm._api.design import ModelRequest
 from pglmm._api.finish import finish
-from pglmm._api.method import Method
-from pglmm._api.penalties import describe, fixed_partners, penalties_of, shape_of
+from pglmm._api.fitter import fitter
+from pglmm._api.method import MethodRequest
+from pglmm._api.penalties import PenaltyRequest, describe, fixed_partners, shape_of
+from pglmm._api.request import Request, Task
 from pglmm._data.design import Design
 from pglmm._data.units import Coding
 from pglmm._errors import InputError, listing
@@ -20,14 +22,11 @@ from pglmm._lasso.path import Grid, LassoPath, Null, Trace, adaptive_path
 from pglmm._lasso.refits import thresholded, unpenalised
 from pglmm._model.multipliers import Penalties
 from pglmm._model.path import Path
-from pglmm._model.penalties import PenaltyShape
-from pglmm._progress import progress_bar
-from pglmm._results.fit import Fit
-from pglmm._threads import numerical_work
-from pglmm._types import Seed
+from pglmm._results.result import Result
+from pglmm._types import Report, Seed
 
 
-@check.known_keywords
+@fitter
 def glmm_lasso(
     formula: str,
     data: Any,
@@ -52,7 +51,7 @@ def glmm_lasso(
     missing: str = "drop",
     seed: Seed = None,
     progress: bool | None = None,
-) -> Fit:
+) -> Request:
     """Select fixed effects, of which there may be more than rows, given the random effects.
 
     This is GLMMLasso, and for a Gaussian response LMMLasso. The intercept, the variances and any
@@ -114,42 +113,67 @@ def glmm_lasso(
     approximate = check.choice("algorithm", algorithm, ("exact", "approximate")) != "exact"
     adaptive, balance = check.flag("adaptive", adaptive), check.flag("balance", balance)
     group_factors = check.flag("group_factors", group_factors)
-    shape, rng = shape_of(penalty, gamma_penalty, alpha), check.generator(seed)
+    shape = shape_of(penalty, gamma_penalty, alpha)
     if criterion is None:
         criterion = "BIC" if shape.name == "lasso" else "EBIC"
     criterion = check.choice("criterion", criterion, ("BIC", "AIC", "EBIC"))
     given = None if lambdas is None else check.increasing("lambdas", lambdas)[::-1]
     grid = Grid(
+        given=given,
         count=check.integer("nlambda", nlambda, 2, 1000),
         least_share=check.number("lambda_min", lambda_min, 0, 1),
     )
-    with numerical_work(), progress_bar(progress, "Selecting") as report:
-        design = design_of(
-            formula, data, family, covar=covar, offset=offset, weights=weights, missing=missing,
-            coding=Coding(group_factors, group_factors), fixef_no_pen=fixef_no_pen,
-        )  # fmt: skip
-        problem, path = design.problem, Path(criterion)
-        penalties = fixed_penalties(design, shape, fixef_no_pen)
+    coding = Coding(group_factors, group_factors)
+    return Request(
+        ModelRequest(formula, data, family, offset, weights, missing, covar, coding=coding),
+        MethodRequest("laplace"),
+        PenaltyRequest(shape, fixef_no_pen),
+        LassoSearch(grid, criterion, refit, approximate, adaptive, balance, group_factors),
+        seed,
+        progress,
+    )
+
+
+@dataclass(frozen=True)
+class LassoSearch:
+    bar: ClassVar[tuple[str, ...]] = ("Selecting",)
+    grid: Grid  # in the user's units
+    criterion: str
+    refit: str | None
+    approximate: bool
+    adaptive: bool
+    balance: bool
+    is_grouped: bool
+
+    def run(self, task: Task, report: Report) -> Result:
+        grid, criterion, refit, approximate = (
+            self.grid,
+            self.criterion,
+            self.refit,
+            self.approximate,
+        )
+        design, problem, path = task.design, task.design.problem, Path(criterion)
+        penalties = fixed_penalties(design, task.penalties)
         _require_candidates(penalties)
         null = Null.fit(penalties, approximate)
-        if balance:
+        if self.balance:
             penalties = _balanced(design, penalties, null, path)
 
         lasso = LassoPath(penalties, null, approximate)
         by = "AIC" if refit == "threshold" else criterion
         unit, is_final = design.y_scale, refit != "threshold"
-        grid = replace(grid, given=given and tuple(each / unit for each in given))
+        grid = replace(grid, given=grid.given and tuple(each / unit for each in grid.given))
         trace = lasso.trace(grid, by, 1, report)
         end = f"path stopped at lambda = {trace.steps[-1].lambda0 * unit:.3g}"
         doubts = _record(path, trace, end, is_final)
-        if adaptive and (second := adaptive_path(lasso, path.best.model.theta)):
+        if self.adaptive and (second := adaptive_path(lasso, path.best.model.theta)):
             # Its weights spread the effects' entries far apart, so fewer lambdas tell them apart.
             trace = second.trace(Grid(count=max(grid.count // 3, 10)), by, 2, report)
             end = f"adaptive path stopped at lambda = {trace.steps[-1].lambda0 * unit:.3g}"
             doubts += _record(path, trace, end, is_final)
         words = (
-            f"{'adaptive ' * adaptive}{'group ' * bool(group_factors)}{describe(shape)}; {by} "
-            f"chose lambda = {path.best.lambda0 * unit:.4g}"
+            f"{'adaptive ' * self.adaptive}{'group ' * self.is_grouped}{describe(penalties.shape)}"
+            f"; {by} chose lambda = {path.best.lambda0 * unit:.4g}"
         )
         if refit == "threshold":
             trace = thresholded(penalties, null, path.best, design.with_margins, criterion, report)
@@ -161,21 +185,19 @@ def glmm_lasso(
         if refit is not None:
             kept = design.with_margins(model.theta != 0)
             model, estimated = unpenalised(problem, model.theta, estimated, kept)
-        method = Method.choose(design, "laplace")
         is_rough = approximate and not problem.likelihood.is_normal
         return finish(
-            design, method, model, estimated, path, rng,
+            design, task.method, model, estimated, path, task.rng,
             penalty=words + " (approximate algorithm)" * is_rough,
             is_shrunk=refit is None, doubts=doubts,
         )  # fmt: skip
 
 
-def fixed_penalties(design: Design, shape: PenaltyShape, fixef_no_pen: Any) -> Penalties:
+def fixed_penalties(design: Design, penalties: Penalties) -> Penalties:
     """Penalise only fixed effects, and of those only the ones without a random slope.
 
     A random slope would take over whatever a penalty took from its fixed effect.
     """
-    penalties = penalties_of(design, shape, fixef_no_pen)
     partners = np.concatenate(fixed_partners(design))
     fixed, with_slope = penalties.fixed.copy(), np.isin(np.arange(design.problem.p), partners)
     fixed[penalties.together[design.fixed.units.with_margins(with_slope)]] = 0

@@ -1,7 +1,6 @@
 """Which engine runs, and with which options."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -33,24 +32,6 @@ class Method:
     engine: str
     optim: OptimControl
     adapt: AdaptControl
-
-    @classmethod
-    def choose(cls, design: Design, engine: str, optim: Any = None, adapt: Any = None) -> "Method":
-        engine = check.choice("engine", engine, ("auto", "mcecm", "laplace"))
-        several = len(design.random) > 1
-        if engine == "mcecm" and several:
-            raise InputError(
-                f"MCECM takes one grouping factor, and the formula has {len(design.random)}. "
-                "Use engine='laplace' or 'auto'."
-            )
-        method = cls(
-            "laplace" if several or engine == "laplace" else "mcecm",
-            check.options("optim_options", optim, OptimControl),
-            check.options("adapt_rw_options", adapt, AdaptControl),
-        )
-        if method.engine == "mcecm":
-            check_draws(design.problem, method.optim)
-        return method
 
     def starter(self, design: Design, penalties: Penalties) -> Starter:
         given = self.optim.var_start
@@ -102,3 +83,26 @@ class Method:
         if self.engine == "mcecm":
             return f"MCECM ({choose_sampler(problem.likelihood, self.optim, self.adapt)[1]})"
         return "the Laplace engine" + " (exact likelihood)" * problem.likelihood.is_normal
+
+
+class MethodRequest:
+    """The engine as it was asked for, and its options."""
+
+    def __init__(
+        self, engine: str, optim: OptimControl | None = None, adapt: AdaptControl | None = None
+    ) -> None:
+        self.engine = check.choice("engine", engine, ("auto", "mcecm", "laplace"))
+        self.optim = check.options("optim_options", optim, OptimControl)
+        self.adapt = check.options("adapt_rw_options", adapt, AdaptControl)
+
+    def for_design(self, design: Design) -> Method:
+        several = len(design.random) > 1
+        if self.engine == "mcecm" and several:
+            raise InputError(
+                f"MCECM takes one grouping factor, and the formula has {len(design.random)}. "
+                "Use engine='laplace' or 'auto'."
+            )
+        if several or self.engine == "laplace":
+            return Method("laplace", self.optim, self.adapt)
+        check_draws(design.problem, self.optim)
+        return Method("mcecm", self.optim, self.adapt)

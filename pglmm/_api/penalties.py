@@ -1,6 +1,6 @@
 """From a fitting function's penalty options to `Penalties`."""
 
-from typing import Any
+from dataclasses import InitVar, dataclass
 
 import numpy as np
 
@@ -10,6 +10,21 @@ from pglmm._formula.terms import unordered
 from pglmm._model.multipliers import Penalties
 from pglmm._model.penalties import SHAPES, PenaltyShape
 from pglmm._types import Array
+
+
+@dataclass(eq=False)
+class PenaltyRequest:
+    """The penalty's shape, and what it spares."""
+
+    shape: PenaltyShape
+    fixef_no_pen: InitVar[object] = None
+    ranef_no_pen: InitVar[object] = None
+    hierarchy: bool = False
+
+    def __post_init__(self, fixef_no_pen: object, ranef_no_pen: object) -> None:
+        self.fixed_exempt = check.names("fixef_no_pen", fixef_no_pen)
+        self.random_exempt = check.names("ranef_no_pen", ranef_no_pen)
+        self.hierarchy = check.flag("hierarchy", self.hierarchy)
 
 
 def shape_of(penalty: str, gamma_penalty: float | None, alpha: float) -> PenaltyShape:
@@ -40,21 +55,15 @@ def fixed_partners(design: Design) -> list[Array]:
     ]
 
 
-def penalties_of(
-    design: Design,
-    shape: PenaltyShape,
-    fixef_no_pen: Any = None,
-    ranef_no_pen: Any = None,
-    hierarchy: bool = False,
-) -> Penalties:
+def penalties_of(design: Design, request: PenaltyRequest) -> Penalties:
     """Penalise all but intercepts, a baseline hazard, what the user names and its margins."""
     problem, together = design.problem, design.together
     exempt = np.ones(problem.p, dtype=bool)
-    kept = named("fixef_no_pen", check.names("fixef_no_pen", fixef_no_pen), [design.fixed])[0]
+    kept = named("fixef_no_pen", request.fixed_exempt, [design.fixed])[0]
     exempt[: len(kept)] = design.fixed.units.with_margins(kept | design.fixed.holds_mean)
     fixed = np.sqrt(np.bincount(together)) * (np.bincount(together, exempt) == 0)
     effects = [own.effects for own in design.random]
-    kept_rows = named("ranef_no_pen", check.names("ranef_no_pen", ranef_no_pen), effects)
+    kept_rows = named("ranef_no_pen", request.random_exempt, effects)
     rows, leaders = [], []
     for term, own, kept in zip(problem.terms, effects, kept_rows, strict=True):
         covariance = term.covariance
@@ -67,6 +76,5 @@ def penalties_of(
         exempt = np.broadcast_to(own.units.with_margins(kept) | own.is_intercept, leader.shape)
         rows.append(np.sqrt(entries) * (np.bincount(leader, exempt)[leader] == 0))
         leaders.append(leader)
-    hierarchy = check.flag("hierarchy", hierarchy)
-    partners = fixed_partners(design)
-    return Penalties(problem, shape, together, fixed, rows, partners, hierarchy, leaders)
+    shape, partners = request.shape, fixed_partners(design)
+    return Penalties(problem, shape, together, fixed, rows, partners, request.hierarchy, leaders)

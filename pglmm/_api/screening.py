@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from pglmm import _checks as check
-from pglmm._api.design import design_of
+from pglmm._api.design import ModelRequest, design_of
 from pglmm._api.lasso import fixed_penalties
-from pglmm._api.penalties import fixed_partners
+from pglmm._api.penalties import PenaltyRequest, fixed_partners, penalties_of
 from pglmm._errors import ConvergenceWarning, InputError, listing, suggestion, warn
 from pglmm._families import Family
 from pglmm._lasso.slope_screen import SlopeScreen, cross_validated_support
@@ -74,12 +74,11 @@ def screen_random_effects(
     ['X2']
     """
     kappa, rng = check.number("kappa", kappa, 0, closed="low"), check.generator(seed)
+    lasso = PenaltyRequest(PenaltyShape("lasso"), fixef_no_pen)
     with numerical_work(), progress_bar(progress, "Screening") as report:
-        design = design_of(
-            formula, data, family, covar=None, offset=offset, weights=weights, missing=missing
-        )
+        design = design_of(ModelRequest(formula, data, family, offset, weights, missing))
         term = _position(factor, [own.name for own in design.random])
-        penalties = fixed_penalties(design, PenaltyShape("lasso"), fixef_no_pen)
+        penalties = fixed_penalties(design, penalties_of(design, lasso))
         screen = SlopeScreen(penalties, term)
         candidates = np.union1d(screen.columns, cross_validated_support(penalties, rng))
         settled = np.append(np.flatnonzero(design.fixed.is_intercept), fixed_partners(design)[term])

@@ -1,36 +1,31 @@
-"""Fit one model: `glmm`, and the refit of a selected model."""
+"""Fit one model: `glmm`."""
 
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
 
 import numpy as np
 
 from pglmm import _checks as check
-from pglmm._api.design import design_of
+from pglmm._api.design import ModelRequest
 from pglmm._api.finish import finish
-from pglmm._api.method import Method
-from pglmm._api.penalties import describe, penalties_of, shape_of
-from pglmm._data.design import Design
+from pglmm._api.fitter import fitter
+from pglmm._api.method import MethodRequest
+from pglmm._api.penalties import PenaltyRequest, describe, shape_of
+from pglmm._api.request import Request, Task
 from pglmm._families import Family
-from pglmm._laplace.refit import selected_parameters
 from pglmm._model.criteria import Size
 from pglmm._model.path import Path, Step
-from pglmm._model.penalties import Penalty
 from pglmm._options import (
     AdaptControl,
     LambdaControl,
     OptimControl,
     RControl,
-    SurvivalControl,
 )
-from pglmm._progress import progress_bar
-from pglmm._results.estimate import Estimate
-from pglmm._results.fit import Fit
-from pglmm._threads import numerical_work
-from pglmm._types import Seed
+from pglmm._results.result import Result
+from pglmm._types import Report, Seed
 
 
-@check.known_keywords
+@fitter
 def glmm(
     formula: str,
     data: Any,
@@ -52,7 +47,7 @@ def glmm(
     missing: str = "drop",
     seed: Seed = None,
     progress: bool | None = None,
-) -> Fit:
+) -> Request:
     """Fit one generalised linear mixed model, by maximum likelihood or at one pair of penalties.
 
     Parameters
@@ -98,68 +93,38 @@ def glmm(
     >>> glmm("y ~ x1 + (x1 | group)", data, seed=1).converged
     True
     """
-    return fit_one(**locals(), survival=None)
+    search = OneModel(check.options("tuning_options", tuning_options, LambdaControl))
+    return Request(
+        ModelRequest(
+            formula, data, family, offset, weights, missing, covar, r_estimation,
+            full_rank=search.lambdas.lambda0 == 0,
+        ),
+        MethodRequest(engine, optim_options, adapt_rw_options),
+        PenaltyRequest(shape_of(penalty, gamma_penalty, alpha), fixef_no_pen, ranef_no_pen),
+        search, seed, progress,
+    )  # fmt: skip
 
 
-def fit_one(
-    *,
-    tuning_options: LambdaControl | None,
-    engine: str,
-    optim_options: OptimControl | None,
-    adapt_rw_options: AdaptControl | None,
-    penalty: str,
-    alpha: float,
-    gamma_penalty: float | None,
-    fixef_no_pen: Any,
-    ranef_no_pen: Any,
-    seed: Seed,
-    progress: bool | None,
-    survival: SurvivalControl | None,
-    **model: Any,
-) -> Fit:
-    """`glmm` and `phmm`."""
-    lambdas = check.options("tuning_options", tuning_options, LambdaControl)
-    shape, rng = shape_of(penalty, gamma_penalty, alpha), check.generator(seed)
-    with numerical_work(), progress_bar(progress, "Fitting", "step") as report:
-        design = design_of(
-            **model, survival=survival, full_rank=lambdas.lambda0 == 0, fixef_no_pen=fixef_no_pen
-        )
-        problem, method = (
-            design.problem,
-            Method.choose(design, engine, optim_options, adapt_rw_options),
-        )
-        penalties = penalties_of(design, shape, fixef_no_pen, ranef_no_pen)
+@dataclass(frozen=True)
+class OneModel:
+    bar: ClassVar[tuple[str, ...]] = ("Fitting", "step")
+    lambdas: LambdaControl
+
+    def run(self, task: Task, report: Report) -> Result:
+        design, method, penalties, lambdas = task.design, task.method, task.penalties, self.lambdas
+        problem = design.problem
         lambda0, lambda1 = lambdas.lambda0 / design.y_scale, lambdas.lambda1 / design.y_scale
         at = penalties.at(lambda0, lambda1)
         if lambda1 == 0:
             penalties = replace(penalties, rows=[0 * rows for rows in penalties.rows])
         start, free = method.starter(design, penalties).values(at, np.ones(problem.size, bool))
-        fitted, draws = method.solve(problem, at, start, free, rng, report)
+        fitted, draws = method.solve(problem, at, start, free, task.rng, report)
         estimated, words = free & ~at.penalised, None
         if at.penalised.any():
-            words = (
-                f"{describe(shape)} at lambda0 = {lambdas.lambda0:g}, lambda1 = {lambdas.lambda1:g}"
-            )
+            given = f"lambda0 = {lambdas.lambda0:g}, lambda1 = {lambdas.lambda1:g}"
+            words = f"{describe(penalties.shape)} at {given}"
         step = Step(1, lambda0, lambda1, fitted, Size.of(problem, fitted.theta, estimated))
         return finish(
-            design, method, fitted, estimated, Path(steps=[step]), rng,
+            design, method, fitted, estimated, Path(steps=[step]), task.rng,
             penalty=words, is_shrunk=words is not None, draws=draws,
         )  # fmt: skip
-
-
-def refit(design: Design, estimate: Estimate, seed: Seed, progress: bool | None) -> Fit:
-    """`Fit.refit`."""
-    if not estimate.is_shrunk:
-        return Fit(design, estimate)
-    problem, settings = design.problem, estimate.settings
-    rng = check.generator(settings["seed"] if seed is None else seed)
-    optim, adapt = OptimControl(**settings["optim"]), AdaptControl(**settings["adapt"])
-    method = Method(estimate.engine, optim, adapt)
-    with numerical_work(), progress_bar(progress, "Refitting", "step") as report:
-        kept = design.with_margins(estimate.theta != 0)
-        free = selected_parameters(problem, kept, estimate.estimated)
-        start = estimate.theta * free
-        model, draws = method.solve(problem, Penalty.none(problem.size), start, free, rng, report)
-        return finish(
-            design, method, model, free, estimate.path, rng, penalty=estimate.penalty, draws=draws
-        )

@@ -4,8 +4,13 @@ import os
 from typing import Any
 
 from pglmm import _checks as check
-from pglmm._api.joint import select
-from pglmm._api.single import fit_one
+from pglmm._api.design import ModelRequest
+from pglmm._api.fitter import fitter
+from pglmm._api.joint_search import JointSearch
+from pglmm._api.method import MethodRequest
+from pglmm._api.penalties import PenaltyRequest, shape_of
+from pglmm._api.request import Request
+from pglmm._api.single import OneModel
 from pglmm._options import (
     AdaptControl,
     LambdaControl,
@@ -15,17 +20,10 @@ from pglmm._options import (
     SelectControl,
     SurvivalControl,
 )
-from pglmm._results.fit import Fit
 from pglmm._types import Seed
 
 
-def _as_poisson(arguments: dict[str, Any]) -> dict[str, Any]:
-    arguments = dict(arguments)
-    options = check.options("survival_options", arguments.pop("survival_options"), SurvivalControl)
-    return arguments | {"family": "poisson", "survival": options}
-
-
-@check.known_keywords
+@fitter
 def phmm(
     formula: str,
     data: Any,
@@ -47,7 +45,7 @@ def phmm(
     missing: str = "drop",
     seed: Seed = None,
     progress: bool | None = None,
-) -> Fit:
+) -> Request:
     """Fit a proportional hazards mixed model whose baseline hazard is constant on intervals.
 
     The arguments that are not listed here are those of `glmm`.
@@ -76,10 +74,20 @@ def phmm(
     >>> fit.hazard_ratios().columns.tolist()
     ['hazard_ratio', 'lower', 'upper']
     """
-    return fit_one(**_as_poisson(locals()))
+    survival = check.options("survival_options", survival_options, SurvivalControl)
+    search = OneModel(check.options("tuning_options", tuning_options, LambdaControl))
+    return Request(
+        ModelRequest(
+            formula, data, "poisson", offset, weights, missing, covar, r_estimation,
+            survival=survival, full_rank=search.lambdas.lambda0 == 0,
+        ),
+        MethodRequest(engine, optim_options, adapt_rw_options),
+        PenaltyRequest(shape_of(penalty, gamma_penalty, alpha), fixef_no_pen, ranef_no_pen),
+        search, seed, progress,
+    )  # fmt: skip
 
 
-@check.known_keywords
+@fitter
 def phmm_pen(
     formula: str,
     data: Any,
@@ -106,7 +114,7 @@ def phmm_pen(
     missing: str = "drop",
     seed: Seed = None,
     progress: bool | None = None,
-) -> Fit:
+) -> Request:
     """Select the fixed effects and random slopes of the model of `phmm`.
 
     The baseline hazard is not penalised. The arguments are those of `phmm` and `glmm_pen`.
@@ -121,4 +129,15 @@ def phmm_pen(
     >>> phmm_pen("Surv(time, died) ~ X + (1 | site)", data, seed=1).selected().fixed
     ['X1']
     """
-    return select(**_as_poisson(locals()))
+    survival = check.options("survival_options", survival_options, SurvivalControl)
+    shape = shape_of(penalty, gamma_penalty, alpha)
+    search = JointSearch(tuning_options, group_factors, heredity, prior, bicq_posterior)
+    return Request(
+        ModelRequest(
+            formula, data, "poisson", offset, weights, missing, covar, r_estimation,
+            survival=survival, coding=search.coding, selects_slopes=True,
+        ),
+        MethodRequest(engine, optim_options, adapt_rw_options),
+        PenaltyRequest(shape, fixef_no_pen, ranef_no_pen, hierarchy),
+        search, seed, progress,
+    )  # fmt: skip

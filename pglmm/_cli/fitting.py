@@ -10,6 +10,7 @@ from typing import Any
 import pandas as pd
 
 from pglmm import _checks as check
+from pglmm._api.fit import Fit, result_of
 from pglmm._api.joint import glmm_pen
 from pglmm._api.lasso import glmm_lasso
 from pglmm._api.single import glmm
@@ -18,13 +19,13 @@ from pglmm._cli import console
 from pglmm._cli.arguments import file_options, given
 from pglmm._cli.formats import as_json, fit_record
 from pglmm._cli.outputs import check_outputs, write_text
+from pglmm._data.table import Data, Table
 from pglmm._errors import DataWarning, InputError, warn
 from pglmm._families import Binomial, Gaussian, NegativeBinomial, Poisson
 from pglmm._files.columns import Kind
 from pglmm._files.read import TableFile
 from pglmm._formula.terms import Formula, read_formula
 from pglmm._options import OptimControl, PriorControl, RControl, SelectControl, SurvivalControl
-from pglmm._results.fit import Fit
 
 _FAMILIES = {each.name: each for each in (Binomial(), Gaussian(), Poisson(), NegativeBinomial())}
 _PASSED_ON = (
@@ -42,7 +43,7 @@ def run_fit(arguments: argparse.Namespace, warned: list[str]) -> int:
     data = _model_data(file, formula, roles)
     seed: int | None = getattr(arguments, "seed", secrets.randbelow(10**9))
     fit = fitter(arguments.formula, data, seed=seed, **options)
-    if "seed" not in arguments and fit._estimate.engine != "mcecm":
+    if "seed" not in arguments and result_of(fit).estimate.engine != "mcecm":
         seed = None  # nothing was drawn
 
     def write_report(path: Path) -> None:
@@ -50,7 +51,7 @@ def run_fit(arguments: argparse.Namespace, warned: list[str]) -> int:
 
         facts = {"Command": f"pglmm {arguments.command}", "Data": arguments.file.name}
         facts |= {} if seed is None else {"Seed": str(seed)}
-        write_text(path, report(fit, facts, warned))
+        write_text(path, report(result_of(fit), facts, warned))
 
     # Files come first, and each is tried: neither a closed pipe nor a full disk loses the rest.
     written = [_attempt(fit.save, arguments.save), _attempt(write_report, arguments.report)]
@@ -112,7 +113,7 @@ def _call(
     return fitters[command], options
 
 
-def _model_data(file: TableFile, formula: Formula, roles: list[str]) -> pd.DataFrame:
+def _model_data(file: TableFile, formula: Formula, roles: list[str]) -> Table:
     """The columns that the model reads. A fault in another column does not matter."""
     covariates = formula.fixed_variables() + formula.random_variables()
     sums = [formula.fixed, *(bar.effects for bar in formula.bars)]
@@ -137,7 +138,4 @@ def _model_data(file: TableFile, formula: Formula, roles: list[str]) -> pd.DataF
                 f"read as labels. Confirm that with text=[{name!r}], or use numeric=[{name!r}].",
                 DataWarning,
             )
-    # The formula is read again with this table, and must find what it subtracts.
-    absent = [name for name in dict.fromkeys(formula.removed) if name not in kinds]
-    whole = pd.concat([data, pd.DataFrame(0, data.index, absent)], axis=1)
-    return whole[[name for name in file.names if name in whole]]
+    return Data(data).table(data).padded(file.names, formula.removed)

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pglmm._api.fit import Fit, result_of
 from pglmm._files.numbers import as_text, looks_numeric
-from pglmm._results.fit import Fit
 from pglmm._version import __version__
 
 
 def fit_record(fit: Fit) -> dict[str, Any]:
     """What --json prints of a fit."""
-    design, estimate = fit._design, fit._estimate
+    design, estimate = result_of(fit).design, result_of(fit).estimate
     likelihood, factors = design.problem.likelihood, [own.name for own in design.random]
     is_survival, variances = design.intervals is not None, fit.variances()
     errors = None

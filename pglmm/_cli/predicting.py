@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pglmm import _checks as check
+from pglmm._api.fit import load, result_of
 from pglmm._cli import console
 from pglmm._cli.arguments import file_options
 from pglmm._cli.formats import as_csv, as_json
@@ -17,7 +18,6 @@ from pglmm._errors import DataWarning, InputError, listing, warn
 from pglmm._files.columns import Kind
 from pglmm._files.numbers import as_text
 from pglmm._files.read import TableFile
-from pglmm._storage.saving import load
 
 
 def run_predict(arguments: argparse.Namespace, warned: list[str]) -> int:
@@ -28,7 +28,7 @@ def run_predict(arguments: argparse.Namespace, warned: list[str]) -> int:
         raise InputError(f"The output has its own column {name!r}. Use --rename to keep this one.")
     check_outputs({"--output": arguments.output}, [arguments.model, arguments.file])
     fit = load(arguments.model)
-    source = fit._design.source
+    source = result_of(fit).design.source
     if not isinstance(source, FormulaSource):
         raise InputError("This model was fitted to design blocks, so predict with it in Python.")
     file = TableFile(arguments.file, **file_options(arguments))

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pglmm import _checks as check
 from pglmm import _limits as limits
 from pglmm._data.encode import Encoded
 from pglmm._data.response import Response
@@ -205,10 +204,10 @@ def prepare(
     return Prepared(kept, left, standardised, coefficients, notes)
 
 
-def aliased_among(design: Design, fixef_no_pen: Any) -> tuple[str, ...]:
+def aliased_among(design: Design, fixef_no_pen: Sequence[str]) -> tuple[str, ...]:
     """The unpenalised columns that are combinations of the others, so no penalty can choose."""
     fixed = design.fixed
-    exempt = named("fixef_no_pen", check.names("fixef_no_pen", fixef_no_pen), [fixed])[0]
+    exempt = named("fixef_no_pen", fixef_no_pen, [fixed])[0]
     if not exempt.any():
         return ()
     others = fixed.units.with_margins(exempt) & ~fixed.holds_mean

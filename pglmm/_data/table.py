@@ -50,6 +50,14 @@ class Table:
         }
         return Table(taken, self.index[rows])
 
+    def padded(self, names: Iterable[str], removed: Iterable[str]) -> "Table":
+        """A table on which a formula means what it does on the data whose columns are `names`.
+
+        A dot follows the order of the columns, and a column after a minus sign must exist.
+        """
+        variables = dict.fromkeys(removed, pd.Series(np.zeros(len(self.index)))) | self.variables
+        return Table({n: variables[n] for n in names if n in variables} | variables, self.index)
+
     def missing(self) -> dict[str, Array]:
         """For each variable that has missing values, the rows."""
         masks = {

@@ -92,7 +92,11 @@ def read_table(
     ...     read_table(file).to_dict("list")
     {'site': ['007', '7'], 'dose': [0.5, nan]}
     """
-    file = TableFile(**locals())
+    file = TableFile(
+        path, sheet=sheet, sep=sep, decimal=decimal, encoding=encoding, header_row=header_row,
+        skip_rows=skip_rows, rename=rename, text=text, numeric=numeric, na_values=na_values,
+        keep_default_na=keep_default_na,
+    )  # fmt: skip
     frame = file.frame(dict.fromkeys(file.names, "auto"))
     return frame.reset_index(drop=True) if file.sheet.row_names is None else frame
 

@@ -11,28 +11,28 @@ from pglmm._mcecm.m_step import Expectation, QPoint
 from pglmm._mcecm.samplers.base import Chains
 from pglmm._mcecm.whitening import Whitened
 from pglmm._model.problem import Problem
-from pglmm._results.estimate import Estimate
 from pglmm._types import Array
 
 _STEP = 2e-3  # of a standard error
 
 
-def fixed_covariance(problem: Problem, estimate: Estimate) -> tuple[Array, Array]:
+def fixed_covariance(
+    problem: Problem, theta: Array, estimated: Array, draws: Draws | None
+) -> tuple[Array, Array]:
     """The fixed effects that were estimated, and their covariance on the standardised scale.
 
     The information is the derivative of the score, taken by differences. Variances at zero are
     held there. For a Gaussian response it is X'V^-1 X, as in lme4.
     """
-    theta = estimate.theta
     point = LaplacePoint(problem, theta)
-    fixed = np.flatnonzero(estimate.estimated[: problem.p])
+    fixed = np.flatnonzero(estimated[: problem.p])
     if len(fixed) == 0:
         return fixed, np.zeros((0, 0))
     if problem.likelihood.is_normal:
         information = point.curvature(fixed)
     else:
         index = np.append(fixed, problem.p + np.flatnonzero(theta[problem.p :]))
-        score = _score_function(point, estimate.draws)
+        score = _score_function(point, draws)
         steps = np.minimum(_STEP / np.sqrt(np.diag(point.curvature(index)) + 1e-300), 1e-2)
         here, columns = score(theta)[index], []
         for j, step in zip(index, steps, strict=True):

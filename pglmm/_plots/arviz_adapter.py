@@ -1,17 +1,15 @@
 """The final draws for ArviZ 0.x and 1.x, which agree on xarray datasets and differ in the rest."""
 
 import warnings
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pglmm._results.result import Result
 from pglmm._results.tables import NamedDraws, named_draws
 from pglmm._types import Array
 from pglmm._version import __version__
-
-if TYPE_CHECKING:
-    from pglmm._results.fit import Fit
 
 # A column of `diagnostics`: ArviZ's function, and its arguments.
 # There is no MCSE of the sd: in ArviZ 0.23 it fails when numba and NumPy 2.4 are installed.
@@ -31,10 +29,10 @@ def _arviz() -> Any:
     return arviz
 
 
-def to_arviz(fit: "Fit") -> Any:
+def to_arviz(result: Result) -> Any:
     """`Fit.to_arviz`."""
-    design = fit._design
-    draws = named_draws(design, fit._estimate)
+    design = result.design
+    draws = named_draws(design, result.estimate)
     arviz, posterior = _arviz(), _posterior(draws)
     import xarray as xr
 
@@ -59,9 +57,9 @@ def to_arviz(fit: "Fit") -> Any:
     return xr.DataTree.from_dict(groups)
 
 
-def diagnostics(fit: "Fit") -> pd.DataFrame:
+def diagnostics(result: Result) -> pd.DataFrame:
     """`Fit.diagnostics`."""
-    draws = named_draws(fit._design, fit._estimate)
+    draws = named_draws(result.design, result.estimate)
     index = pd.MultiIndex.from_product([draws.groups, draws.terms], names=["group", "term"])
     if not draws.terms:
         return pd.DataFrame(index=index, columns=["mean", "sd", *_DIAGNOSTICS], dtype=float)

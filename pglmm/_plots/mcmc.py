@@ -1,76 +1,40 @@
-"""`plot_mcmc`: its arguments. matplotlib is imported only when it draws."""
+"""Which of the final draws `plot_mcmc` shows."""
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 
 from pglmm import _checks as check
 from pglmm._data.design import named
 from pglmm._data.values import Factor, level_codes
 from pglmm._errors import InputError, listing, suggestion
-from pglmm._results.fit import Fit
+from pglmm._plots import canvas
+from pglmm._plots.chains import plot_chains
+from pglmm._results.result import Result
 from pglmm._results.tables import named_draws
 from pglmm._types import Array
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _KINDS = ("sample_path", "autocorr", "cumsum", "histogram")
 _MOST_GROUPS, _MOST_TERMS = 6, 12  # of "all"
 _MOST_PANELS = 400
 
 
-@check.known_keywords
-def plot_mcmc(
-    fit: Fit,
+def plot_draws(
+    result: Result,
     plots: str | Iterable[str] = "sample_path",
     grps: Any = "all",
     vars: str | Iterable[str] = "all",
     numeric_grp_order: bool = False,
     bin_width: float | None = None,
-) -> dict[str, "Figure"]:
-    """Plot the final draws of the random effects, with groups in columns and terms in rows.
-
-    Parameters
-    ----------
-    fit : Fit
-        From the MCECM engine.
-    plots : str or list of str
-        "sample_path", "autocorr", "cumsum" (of the deviations from the mean), "histogram", or
-        "all".
-    grps : "all", label or list of labels
-        "all" shows at most 6 groups, evenly spaced, and the figure says so.
-    vars : "all", str or list of str
-        Terms or columns. "all" shows the first 12. Those with no variance have no draws.
-    numeric_grp_order : bool
-        Order the groups by the number that each label spells, so that "2" comes before "10".
-    bin_width : float, optional
-        For the histograms. By default each has 30 bins.
-
-    Returns
-    -------
-    dict of matplotlib.figure.Figure
-        One for each kind of plot, under its name.
-
-    Examples
-    --------
-    >>> import pglmm
-    >>> data = pglmm.sim_data(n=200, ptot=1, pnonzero=1, nstudies=4, family="gaussian", seed=1)
-    >>> fit = pglmm.glmm("y ~ x1 + (x1 | group)", data, family="gaussian", seed=1)
-    >>> list(plot_mcmc(fit, plots=["sample_path", "autocorr"], grps=[1, 2], vars="x1"))
-    ['sample_path', 'autocorr']
-    """
-    from pglmm._plots import canvas
-    from pglmm._plots.chains import plot_chains
-
-    if not isinstance(fit, Fit):
-        raise InputError(f"fit must be a pglmm.Fit, not {type(fit).__name__}.")
+) -> dict[str, Figure]:
+    """`plot_mcmc`."""
     kinds = [check.choice("plots", kind, (*_KINDS, "all")) for kind in _several("plots", plots)]
     kinds = list(_KINDS if "all" in kinds else dict.fromkeys(kinds))
     width = None if bin_width is None else check.number("bin_width", bin_width, 0)
-    draws, notes = named_draws(fit._design, fit._estimate), []
+    draws, notes = named_draws(result.design, result.estimate), []
 
     groups = np.arange(len(draws.groups)) if _is_all(grps) else _find_groups(draws.groups, grps)
     if check.flag("numeric_grp_order", numeric_grp_order):
@@ -79,7 +43,7 @@ def plot_mcmc(
         notes.append(f"Showing {_MOST_GROUPS} of {len(groups)} groups; choose others with grps.")
         groups = groups[canvas.evenly(len(groups), _MOST_GROUPS)]
 
-    asked = draws.terms if _is_all(vars) else _find_terms(fit, vars)
+    asked = draws.terms if _is_all(vars) else _find_terms(result, vars)
     terms = [name for name in asked if name in draws.terms]
     if len(terms) < len(asked):
         notes.append(f"No variance, so no draws: {listing(n for n in asked if n not in terms)}.")
@@ -123,8 +87,8 @@ def _find_groups(levels: pd.Index, grps: Any) -> Array:
     return pd.unique(found)
 
 
-def _find_terms(fit: Fit, names: Any) -> list[str]:
-    effects = fit._design.random[0].effects
+def _find_terms(result: Result, names: Any) -> list[str]:
+    effects = result.design.random[0].effects
     masks = [named("vars", [n], [effects])[0] for n in check.names("vars", _several("vars", names))]
     return list(dict.fromkeys(effects.names[j] for mask in masks for j in np.flatnonzero(mask)))
 

@@ -1,7 +1,7 @@
 """The fixed effects, the variances and the criterion along a search."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,10 +14,8 @@ from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 from pglmm._plots import canvas
 from pglmm._plots.evidence import LastStage
 from pglmm._results import tables
+from pglmm._results.result import Result
 from pglmm._types import Array
-
-if TYPE_CHECKING:
-    from pglmm._results.fit import Fit
 
 _HEIGHT = 7.2  # inches, of the three rows of sweeps
 _MOST_NAMED = 11
@@ -40,10 +38,10 @@ class _Sweep:
     parallel: list[pd.DataFrame]  # in a grid, the sweeps at other values of the other penalty
 
 
-def plot_path(fit: "Fit") -> Figure:
+def plot_path(result: Result) -> Figure:
     """`Fit.plot_path`."""
-    design, search = fit._design, fit._estimate.path
-    table = tables.results_table(design, fit._estimate)  # `results_all` would compute BICq
+    design, search = result.design, result.estimate.path
+    table = tables.results_table(design, result.estimate)  # `results_all` would compute BICq
     scores = table["criterion" if search.criterion else "BIC"].replace(np.inf, np.nan)
     score = scores.iloc[search.chosen]
     table["value"] = scores - score
@@ -53,24 +51,24 @@ def plot_path(fit: "Fit") -> Figure:
     width = 2.6 + 2.9 * len(sweeps)
     if search.evidence is None:
         figure = canvas.blank((width, _HEIGHT))
-        _draw_sweeps(figure, fit, table, sweeps, score)
+        _draw_sweeps(figure, result, table, sweeps, score)
         return figure
-    last = LastStage(design, fit._estimate)
+    last = LastStage(design, result.estimate)
     figure = canvas.blank((max(width, last.width), _HEIGHT + last.height))
     parts: Any = figure.subfigures(2, height_ratios=[_HEIGHT, last.height])
-    _draw_sweeps(parts[0], fit, table, sweeps, score)
+    _draw_sweeps(parts[0], result, table, sweeps, score)
     last.draw(parts[1])
     return figure
 
 
 def _draw_sweeps(
-    area: FigureBase, fit: "Fit", table: pd.DataFrame, sweeps: list[_Sweep], score: float
+    area: FigureBase, result: Result, table: pd.DataFrame, sweeps: list[_Sweep], score: float
 ) -> None:
     """`score` is the criterion of the chosen model."""
-    path, criterion = fit.path(), fit._estimate.path.criterion
-    best = table.iloc[fit._estimate.path.chosen]
-    fixed = path.fixef.loc[:, ~fit._design.fixed.is_intercept[fit._scale.shown]]
-    variances = path.variances.set_axis(_variance_names(fit, path.variances.columns), axis=1)
+    path, criterion = result.path(), result.estimate.path.criterion
+    best = table.iloc[result.estimate.path.chosen]
+    fixed = path.fixef.loc[:, ~result.design.fixed.is_intercept[result.scale.shown]]
+    variances = path.variances.set_axis(_variance_names(result, path.variances.columns), axis=1)
     grid = canvas.divide(area, 3, len(sweeps), sharex="col", sharey="row")
     styles: dict[str, dict[str, Any]] = {}
     for row, (what, values) in enumerate([("Fixed effect", fixed), ("Variance", variances)]):
@@ -99,10 +97,10 @@ def _draw_sweeps(
     area.align_ylabels(grid[:, 0])
 
 
-def _variance_names(fit: "Fit", index: pd.MultiIndex) -> list[str]:
-    if fit._design.source.is_blocks:
+def _variance_names(result: Result, index: pd.MultiIndex) -> list[str]:
+    if result.design.source.is_blocks:
         return [block for block, _ in index]
-    several = len(fit._design.random) > 1
+    several = len(result.design.random) > 1
     return [f"{term} | {factor}" if several else term for factor, term in index]
 
 

@@ -1,7 +1,5 @@
 """A caterpillar plot of the random effects."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
@@ -9,22 +7,20 @@ from scipy import special
 
 from pglmm import _checks as check
 from pglmm._plots import canvas
+from pglmm._results.result import Result
 from pglmm._results.tables import named_draws
 from pglmm._solvers.modes import find_mode
 from pglmm._threads import numerical_work
 from pglmm._types import Array
 
-if TYPE_CHECKING:
-    from pglmm._results.fit import Fit
-
 _MOST_GROUPS, _MOST_TERMS, _MOST_COLUMNS = 40, 12, 4
 
 
-def plot_ranef(fit: "Fit", factor: str | None, level: float) -> Figure:
+def plot_ranef(result: Result, factor: str | None, level: float = 0.95) -> Figure:
     """`Fit.plot_ranef`."""
-    i, level = fit._term(factor), check.number("level", level, 0, 1)
-    table, design = fit.ranef(factor), fit._design
-    alive = np.flatnonzero(fit._scale.gamma(fit._estimate.theta, i).any(axis=1))
+    i, level = result.position(factor), check.number("level", level, 0, 1)
+    table, design = result.ranef(factor), result.design
+    alive = np.flatnonzero(result.scale.gamma(result.estimate.theta, i).any(axis=1))
     if not len(alive):
         return canvas.only_message("These random effects have no variance, so all are zero.")
     terms = alive[:_MOST_TERMS]
@@ -36,11 +32,11 @@ def plot_ranef(fit: "Fit", factor: str | None, level: float) -> Figure:
 
     tails = np.array([1 - level, 1 + level]) / 2
     # A Gaussian response has a normal posterior, whose exact quantiles beat those of its draws.
-    if fit._estimate.draws is None or design.problem.likelihood.is_normal:
-        sd = _conditional_sd(fit, i, groups, terms)
+    if result.estimate.draws is None or design.problem.likelihood.is_normal:
+        sd = _conditional_sd(result, i, groups, terms)
         bounds, origin = modes + special.ndtri(tails)[:, None, None] * sd, "conditional variances"
     else:
-        values = named_draws(design, fit._estimate).values[:, :, groups, : len(terms)]
+        values = named_draws(design, result.estimate).values[:, :, groups, : len(terms)]
         bounds, origin = np.quantile(values, tails, axis=(0, 1)), "draws"
 
     size = (max(1.2 + 1.6 * columns, 4.5), 1.0 + rows * (0.7 + 0.135 * max(len(groups), 5)))
@@ -72,9 +68,9 @@ def plot_ranef(fit: "Fit", factor: str | None, level: float) -> Figure:
     return figure
 
 
-def _conditional_sd(fit: "Fit", i: int, levels: Array, terms: Array) -> Array:
+def _conditional_sd(result: Result, i: int, levels: Array, terms: Array) -> Array:
     """(levels, terms): each effect is c'u for some c, so given theta its variance is c'H^-1 c."""
-    design, theta = fit._design, fit._estimate.theta
+    design, theta = result.design, result.estimate.theta
     gamma, own = design.problem.gammas(theta)[i], design.random[i].effects
     to_user, q = design.y_scale * own.transform.toarray()[terms], len(own.names)
     with numerical_work():

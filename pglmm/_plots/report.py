@@ -11,9 +11,14 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from pglmm._plots.mcmc import plot_mcmc
+from pglmm._plots.arviz_adapter import diagnostics
+from pglmm._plots.mcmc import plot_draws
+from pglmm._plots.path import plot_path
+from pglmm._plots.ranef import plot_ranef
+from pglmm._plots.residuals import plot_residuals
 from pglmm._results import tables
-from pglmm._results.fit import Fit
+from pglmm._results.result import Result
+from pglmm._results.summary import summarise
 from pglmm._version import __version__
 
 _MOST_ROWS, _MOST_COLUMNS, _WORST_SHOWN = 500, 30, 10
@@ -41,15 +46,15 @@ summary { cursor: pointer; color: #0072b2; margin: .5rem 0; }
 """
 
 
-def report(fit: Fit, facts: Mapping[str, str], warned: Sequence[str]) -> str:
+def report(result: Result, facts: Mapping[str, str], warned: Sequence[str]) -> str:
     """The page. `facts` say where the fit came from, and `warned` what went wrong on the way."""
     sections = {
-        "Summary": fit.summary()._repr_html_(),
-        "Path": _path(fit),
-        "Random effects": _random_effects(fit),
-        "Diagnostics": _diagnostics(fit),
+        "Summary": summarise(result, brief=False)._repr_html_(),
+        "Path": _path(result),
+        "Random effects": _random_effects(result),
+        "Diagnostics": _diagnostics(result),
     }
-    title = escape(textwrap.shorten(fit.formula(), 120, placeholder=" ..."))
+    title = escape(textwrap.shorten(result.design.source.text, 120, placeholder=" ..."))
     origin = [f"{name}: {value}" for name, value in facts.items()] + [f"pglmm {__version__}"]
     anchors = {name: name.lower().replace(" ", "-") for name in sections}
     links = "".join(f'<a href="#{anchor}">{name}</a> ' for name, anchor in anchors.items())
@@ -67,13 +72,13 @@ def report(fit: Fit, facts: Mapping[str, str], warned: Sequence[str]) -> str:
     return "\n".join(parts)
 
 
-def _path(fit: Fit) -> str:
-    design, estimate = fit._design, fit._estimate
+def _path(result: Result) -> str:
+    design, estimate = result.design, result.estimate
     models = tables.results_table(design, estimate)  # `results_all` would compute BICq
     if len(models) == 1:
         return "<p>One model was fitted, so there is no path.</p>"
     parts = [
-        _image(fit.plot_path(), "Estimates and criterion along the path"),
+        _image(plot_path(result), "Estimates and criterion along the path"),
         _folded(f"The {len(models)} models", models.reset_index()),
     ]
     if estimate.path.evidence is not None:
@@ -85,26 +90,26 @@ def _path(fit: Fit) -> str:
     return "".join(parts)
 
 
-def _random_effects(fit: Fit) -> str:
+def _random_effects(result: Result) -> str:
     parts = []
-    for factor in (own.name for own in fit._design.random):
-        table = fit.ranef(factor)
+    for factor in (own.name for own in result.design.random):
+        table = result.ranef(factor)
         table = table.loc[:, table.any()]
         parts.append(f"<h3>{escape(factor)}</h3>")
-        parts.append(_image(fit.plot_ranef(factor), f"Random effects of {factor}"))
+        parts.append(_image(plot_ranef(result, factor), f"Random effects of {factor}"))
         if table.shape[1]:
             labelled = table.set_axis(table.index.astype(str)).rename_axis(None)
             parts.append(_folded(f"The modes of the {len(table)} groups", labelled, index=True))
     return "\n".join(parts)
 
 
-def _diagnostics(fit: Fit) -> str:
-    verdict = "converged" if fit.converged else "<strong>did not converge</strong>"
+def _diagnostics(result: Result) -> str:
+    verdict = "converged" if result.estimate.converged else "<strong>did not converge</strong>"
     parts = [f"<p>The reported model {verdict}.</p>", "<h3>Residuals</h3>"]
-    parts += [_image(fit.plot(), "Residuals against fitted values"), "<h3>Chains</h3>"]
-    if fit._estimate.draws is None:
+    parts += [_image(plot_residuals(result), "Residuals against fitted values"), "<h3>Chains</h3>"]
+    if result.estimate.draws is None:
         return "\n".join([*parts, "<p>This fit used no MCMC, so it has no chains.</p>"])
-    table = fit.diagnostics()
+    table = diagnostics(result)
     if table.empty:
         return "\n".join([*parts, "<p>No random effect has a variance, so none was drawn.</p>"])
     worst = table.sort_values("r_hat", ascending=False, na_position="first").head(_WORST_SHOWN)
@@ -116,7 +121,7 @@ def _diagnostics(fit: Fit) -> str:
             f"{np.max(table['r_hat'].to_numpy()):.3f} and the least bulk effective sample size is "
             f"{np.min(table['ess_bulk'].to_numpy()):.0f}. These have the largest R-hat:</p>",
             _table(worst, index=False),
-            _image(plot_mcmc(fit)["sample_path"], "Sample paths of the random effects"),
+            _image(plot_draws(result)["sample_path"], "Sample paths of the random effects"),
         ]
     )
 

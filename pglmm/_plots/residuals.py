@@ -1,25 +1,28 @@
 """Residuals against fitted values."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from matplotlib.figure import Figure
 
+from pglmm import _checks as check
 from pglmm._plots import canvas
-
-if TYPE_CHECKING:
-    from pglmm._results.fit import Fit
+from pglmm._results.result import Result
 
 _MOST_VECTOR_POINTS = 5_000  # more would make a PDF slow to open
 _LEAST_IN_BIN, _MOST_BINS = 25, 20
 
 
-def plot_residuals(fit: "Fit", kind: str | None, fixed_only: bool) -> Figure:
+def plot_residuals(result: Result, kind: str | None = None, fixed_only: bool = False) -> Figure:
     """`Fit.plot`."""
-    design = fit._design
+    design = result.design
     default = "pearson" if design.problem.likelihood.is_normal else "deviance"
-    residuals, used = fit.residuals(default if kind is None else kind), design.response.weights > 0
-    x, y = fit.fitted(fixed_only).to_numpy()[used], residuals.to_numpy()[used]
+    residuals, used = (
+        result.residuals(default if kind is None else kind),
+        design.response.weights > 0,
+    )
+    x, y = (
+        result.predictor.linear(design.rows, check.flag("fixed_only", fixed_only))[used],
+        residuals.to_numpy()[used],
+    )
     figure, grid = canvas.panels(1, 1, (5.5, 3.8))
     axes = grid[0, 0]
     axes.scatter(

@@ -1,24 +1,17 @@
 """A fitting function with its formula, data and options, to be run on any set of rows."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from pglmm import _checks as check
 from pglmm._api.components import vc_fit, vc_select
-from pglmm._api.design import design_of
-from pglmm._api.joint import glmm_pen
-from pglmm._api.lasso import glmm_lasso
-from pglmm._api.method import Method
-from pglmm._api.penalties import penalties_of
+from pglmm._api.fit import Fit
+from pglmm._api.fitter import BUILDERS
 from pglmm._api.screening import screen_random_effects
-from pglmm._api.single import glmm
-from pglmm._api.survival import phmm, phmm_pen
 from pglmm._data.from_formula import read_data
 from pglmm._data.grouping import Grouping
 from pglmm._data.table import Columns, Data, Table
@@ -27,16 +20,12 @@ from pglmm._data.values import Factor
 from pglmm._errors import DataWarning, InputError, warn
 from pglmm._formula.syntax import Node
 from pglmm._formula.terms import read_formula
-from pglmm._model.penalties import PenaltyShape
-from pglmm._options import SurvivalControl
 from pglmm._resampling.gather import collected_warnings
-from pglmm._results.fit import Fit
 from pglmm._threads import numerical_work
 from pglmm._types import Array
 
 Fitter = Callable[..., Fit]
 
-_FITTERS = (glmm, glmm_pen, glmm_lasso, phmm, phmm_pen)
 _WRONG_FITTER = (
     "fitter must be glmm, glmm_pen, glmm_lasso, phmm or phmm_pen (the function itself), or a "
     "function that takes their arguments and returns their Fit."
@@ -57,9 +46,7 @@ class Analysis:
             raise InputError(_WRONG_FITTER)
         if options.get("bicq_posterior") is not None:
             raise InputError("bicq_posterior holds one data set's draws, so it cannot be shared.")
-        if fitter in _FITTERS:
-            with suppress(_ReachedData):
-                fitter(formula, _Unread(), **options)
+        request = BUILDERS[fitter](formula, data, **options) if fitter in BUILDERS else None
         missing = check.choice("missing", options.get("missing", "drop"), ("drop", "raise"))
         table, roles, notes = read_data(
             formula, data, options.get("offset"), options.get("weights"), missing
@@ -70,34 +57,15 @@ class Analysis:
         if not self.formula.bars:
             raise InputError("The formula has no groups. Add a bar term such as '(1 | group)'.")
         self._fitter, self._text, self._options = fitter, formula, options | roles
-        self.table = _in_order(table, Data(data).names, self.formula.removed)
-        if fitter in _FITTERS:
-            self._check_design()
+        self.table = table.padded(Data(data).names, self.formula.removed)
+        if request is not None:  # meet now the faults that need the data
+            with numerical_work(), collected_warnings():  # each fit gives them again
+                request.task()
         if "weights" in roles:
             weights = Evaluator().numbers(Node("name", roles["weights"]), table)
             self.table = self.table.take(np.flatnonzero(weights))
         for note in notes:
             warn(note, DataWarning)
-
-    def _check_design(self) -> None:
-        """Meet now the faults that the fitter would find once it had read the data."""
-        get, is_survival = self._options.get, self._fitter in (phmm, phmm_pen)
-        with numerical_work(), collected_warnings():  # each fit gives them again
-            design = design_of(
-                self._text,
-                self.table,
-                "poisson" if is_survival else get("family", "binomial"),
-                missing="raise",
-                survival=(get("survival_options") or SurvivalControl()) if is_survival else None,
-                covar=get("covar"),
-                offset=get("offset"),
-                weights=get("weights"),
-                r_estimation=get("r_estimation"),
-            )
-            engine = "laplace" if self._fitter is glmm_lasso else get("engine", "auto")
-            Method.choose(design, engine, get("optim_options"), get("adapt_rw_options"))
-            exempt = get("fixef_no_pen"), get("ranef_no_pen"), get("hierarchy", False)
-            penalties_of(design, PenaltyShape(), *exempt)
 
     @property
     def n_rows(self) -> int:
@@ -121,25 +89,6 @@ class Analysis:
         if not isinstance(fit, Fit):
             raise InputError(_WRONG_FITTER)
         return fit
-
-
-class _ReachedData(Exception):
-    """The fitter has accepted all that it checks before it reads the data."""
-
-
-class _Unread(dict[str, Any]):
-    def items(self) -> Any:
-        raise _ReachedData
-
-
-def _in_order(table: Table, names: list[str], removed: tuple[str, ...]) -> Table:
-    """A table on which the formula means what it does on the caller's data.
-
-    A dot follows the order of the columns, and a column after a minus sign must exist.
-    """
-    unread = dict.fromkeys(removed, pd.Series(np.zeros(len(table.index))))
-    variables = unread | table.variables
-    return Table({n: variables[n] for n in names if n in variables} | variables, table.index)
 
 
 def _container(table: Table) -> Any:

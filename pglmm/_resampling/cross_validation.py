@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 
 from pglmm import _checks as check
+from pglmm._api.fit import Fit
 from pglmm._errors import DataWarning, InputError, listing, warn
 from pglmm._resampling.analysis import Analysis, Fitter
 from pglmm._resampling.run import Resampling, accounts
 from pglmm._resampling.scores import scores
 from pglmm._resampling.splits import Splitter
 from pglmm._resampling.workers import check_jobs
-from pglmm._results.fit import Fit
 from pglmm._types import Array, Seed
 
 _FOLDS = 5

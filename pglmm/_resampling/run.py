@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from pglmm._api.fit import Fit
 from pglmm._errors import ConvergenceWarning, InputError, warn
 from pglmm._progress import progress_bar
 from pglmm._resampling import workers
 from pglmm._resampling.analysis import Analysis
 from pglmm._resampling.gather import Note, collected_warnings, digest
-from pglmm._results.fit import Fit
 from pglmm._threads import numerical_work
 from pglmm._types import Array
 

@@ -2,18 +2,18 @@
 
 import numpy as np
 
+from pglmm._api.fit import Fit, result_of
 from pglmm._data.from_formula import FormulaSource
 from pglmm._data.response import Response, read_response
 from pglmm._data.table import Table
 from pglmm._errors import InputError
 from pglmm._formula.syntax import Node
-from pglmm._results.fit import Fit
 from pglmm._types import Array
 
 
 def scores(fit: Fit, table: Table, rows: Array, fixed_only: bool) -> dict[str, float]:
     """The number of `rows` that have weight, their mean deviance, and one score for the family."""
-    likelihood, response = fit._design.problem.likelihood, _response(fit, table)
+    likelihood, response = result_of(fit).design.problem.likelihood, _response(fit, table)
     rows = rows[response.weights[rows] > 0]
     if not len(rows):
         raise InputError("None of the rows that were left out can be scored.")
@@ -34,20 +34,20 @@ def scores(fit: Fit, table: Table, rows: Array, fixed_only: bool) -> dict[str, f
 
 def _response(fit: Fit, table: Table) -> Response:
     """Read from all the rows, since those of one fold may lack one of its levels."""
-    source = fit._design.source
+    source = result_of(fit).design.source
     assert isinstance(source, FormulaSource)
     column, weights = source.recipe()["weights"], np.ones(len(table.index))
     if column is not None:
         weights = source.evaluator.numbers(Node("name", column), table)
-    likelihood = fit._design.problem.likelihood
+    likelihood = result_of(fit).design.problem.likelihood
     return read_response(source.formula.response, table, source.evaluator, likelihood, weights)
 
 
 def _survival_deviance(fit: Fit, times: Array, events: Array, eta: Array) -> Array:
     """-2 (event * log hazard - cumulative hazard), at each row's time."""
-    intervals = fit._design.intervals
+    intervals = result_of(fit).design.intervals
     assert intervals is not None
-    log_hazards = eta[:, None] + fit._scale.log_baseline(fit._estimate.theta)
+    log_hazards = eta[:, None] + result_of(fit).scale.log_baseline(result_of(fit).estimate.theta)
     at_end = log_hazards[np.arange(len(times)), np.searchsorted(intervals.edges[1:], times)]
     cumulative = (intervals.exposure(times) * np.exp(log_hazards)).sum(axis=1)
     return 2 * (cumulative - np.where(events > 0, at_end, 0))

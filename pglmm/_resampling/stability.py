@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pglmm import _checks as check
+from pglmm._api.fit import Fit, Selected
 from pglmm._data.encode import encode
 from pglmm._data.transforms import Evaluator
 from pglmm._errors import DataWarning, InputError, warn
@@ -15,7 +16,6 @@ from pglmm._resampling.analysis import Analysis, Fitter
 from pglmm._resampling.run import Resampling, accounts
 from pglmm._resampling.splits import Splitter, finest
 from pglmm._resampling.workers import check_jobs
-from pglmm._results.fit import Fit, Selected
 from pglmm._types import Array, Seed
 
 

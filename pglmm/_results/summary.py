@@ -2,7 +2,6 @@
 
 import html
 import textwrap
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -11,10 +10,8 @@ from scipy import special
 from pglmm._data.design import Design
 from pglmm._model.covariance import Block
 from pglmm._results import tables
+from pglmm._results.result import Result
 from pglmm._types import Array
-
-if TYPE_CHECKING:
-    from pglmm._results.fit import Fit
 
 _MOST_ZERO_ROWS = 15  # beyond this, dropped effects are counted and not listed
 _MOST_CORRELATIONS = 6
@@ -40,17 +37,17 @@ class Summary(str):
         return self._html
 
 
-def summarise(fit: "Fit", brief: bool) -> Summary:
+def summarise(result: Result, brief: bool) -> Summary:
     """With `brief`, leave out the residuals and the standard errors, which take time."""
-    sections = [("", _heading(fit)), _fixed(fit, brief), *_random(fit)]
-    if fit._estimate.path.evidence is not None:
-        sections += _selection(fit)
-    sections.append(("", _fit_lines(fit)))
+    sections = [("", _heading(result)), _fixed(result, brief), *_random(result)]
+    if result.estimate.path.evidence is not None:
+        sections += _selection(result)
+    sections.append(("", _fit_lines(result)))
     if not brief:
-        quartiles = np.quantile(fit.residuals(), [0, 0.25, 0.5, 0.75, 1])
+        quartiles = np.quantile(result.residuals(), [0, 0.25, 0.5, 0.75, 1])
         table = pd.DataFrame([quartiles], [""], ["Min", "1Q", "Median", "3Q", "Max"])
         sections.append(("Deviance residuals", table))
-    if notes := _notes(fit):
+    if notes := _notes(result):
         sections.append(("Notes", notes))
     summary = Summary("\n\n".join(map(_as_text, sections)))
     summary._html = '<div class="pglmm-summary">' + "".join(map(_as_html, sections)) + "</div>"
@@ -79,8 +76,8 @@ def _as_html(section: Section) -> str:
     return heading + body.to_html(float_format=_number, na_rep="", border=0)
 
 
-def _heading(fit: "Fit") -> list[str]:
-    design, estimate = fit._design, fit._estimate
+def _heading(result: Result) -> list[str]:
+    design, estimate = result.design, result.estimate
     likelihood, response = design.problem.likelihood, design.response
     kind = "generalised linear" if design.intervals is None else "proportional hazards"
     is_penalised = estimate.is_shrunk and estimate.path.evidence is None
@@ -94,7 +91,7 @@ def _heading(fit: "Fit") -> list[str]:
     lines = [
         f"{title}, fitted by {estimate.method}",
         f"Family: {family}",
-        f"Formula: {textwrap.shorten(fit.formula(), 600, placeholder=' ...')}",
+        f"Formula: {textwrap.shorten(result.design.source.text, 600, placeholder=' ...')}",
     ]
     if not design.source.is_blocks:
         blocks = [block for term in design.problem.terms for block in term.covariance.blocks]
@@ -128,32 +125,32 @@ def _without_many_zeros(title: str, table: pd.DataFrame) -> Section:
     return f"{title} ({zero.sum()} that are zero are not shown)", table[~zero]
 
 
-def _fixed(fit: "Fit", brief: bool) -> Section:
-    table = fit.fixef().to_frame("Estimate")
-    if fit._design.intervals is not None:
+def _fixed(result: Result, brief: bool) -> Section:
+    table = result.fixef().to_frame("Estimate")
+    if result.design.intervals is not None:
         with np.errstate(over="ignore"):
             table["Hazard ratio"] = np.exp(table["Estimate"])
-    if not brief and not fit._estimate.is_shrunk:
-        covariance = fit.vcov()
+    if not brief and not result.estimate.is_shrunk:
+        covariance = result.vcov()
         table["Std. Error"] = pd.Series(np.sqrt(np.diag(covariance)), covariance.index)
-        table[["2.5%", "97.5%"]] = fit.conf_int()
-        if fit._estimate.penalty is None:
+        table[["2.5%", "97.5%"]] = result.conf_int()
+        if result.estimate.penalty is None:
             table["z"] = table["Estimate"] / table["Std. Error"]
             table["P(>|z|)"] = 2 * special.ndtr(-table["z"].abs())
-    evidence = fit._estimate.path.evidence
+    evidence = result.estimate.path.evidence
     if evidence is None:
         return _without_many_zeros("Fixed effects", table)
-    units = fit._design.fixed.units.of[fit._scale.shown]
+    units = result.design.fixed.units.of[result.scale.shown]
     return _with_evidence("Fixed effects", table, evidence.fixed[units])
 
 
-def _random(fit: "Fit") -> list[Section]:
-    design, variances = fit._design, fit.variances()
+def _random(result: Result) -> list[Section]:
+    design, variances = result.design, result.variances()
     table = pd.DataFrame({"Variance": variances, "Std. Dev.": np.sqrt(variances)})
     table.index = table.index.set_names([None, None])
     if design.source.is_blocks:
         table = table.droplevel(1)
-    evidence = fit._estimate.path.evidence
+    evidence = result.estimate.path.evidence
     if evidence is None:
         sections = [_without_many_zeros("Random effects", table)]
     else:
@@ -162,7 +159,7 @@ def _random(fit: "Fit") -> list[Section]:
         sections = [_with_evidence("Random effects", table, by_row)]
     for own, term in zip(design.random, design.problem.terms, strict=True):
         if not term.covariance.is_diagonal:
-            sigma = fit.sigma(own.name)
+            sigma = result.sigma(own.name)
             sd = np.sqrt(np.diag(sigma))
             if 1 < np.count_nonzero(sd) <= _MOST_CORRELATIONS:
                 kept = sd > 0
@@ -171,9 +168,9 @@ def _random(fit: "Fit") -> list[Section]:
     return sections
 
 
-def _selection(fit: "Fit") -> list[Section]:
+def _selection(result: Result) -> list[Section]:
     """The near misses, and a count of the other candidates."""
-    candidates = tables.candidates_table(fit._design, fit._estimate)
+    candidates = tables.candidates_table(result.design, result.estimate)
     if candidates.empty:
         return []
     misses = tables.near_misses(candidates)
@@ -189,28 +186,28 @@ def _selection(fit: "Fit") -> list[Section]:
     return [*listed, ("", [counts, _HOW_TO_READ])]
 
 
-def _fit_lines(fit: "Fit") -> list[str]:
-    design, lines = fit._design, []
+def _fit_lines(result: Result) -> list[str]:
+    design, lines = result.design, []
     if design.problem.likelihood.has_dispersion:
         name = "Residual variance" if design.problem.likelihood.is_normal else "Size"
-        lines.append(f"{name}: {_number(fit.dispersion())}")
-    counts = f"Observations: {fit.nobs()}"
+        lines.append(f"{name}: {_number(result.dispersion())}")
+    counts = f"Observations: {tables.count_rows(design)}"
     if design.intervals is not None:
         counts += f"; events: {design.response.y.sum():.0f}"
     if design.source.is_blocks:
         counts += f"; blocks: {len(design.random)}"
     elif design.random:
         counts += "; groups: " + ", ".join(f"{r.name} {len(r.levels)}" for r in design.random)
-    criteria = fit._criteria(fit._estimate)
-    if fit._estimate.path.evidence is not None:  # BICq chose nothing, and is known only on demand
+    criteria = result.criteria()
+    if result.estimate.path.evidence is not None:  # BICq chose nothing, and is known only on demand
         criteria.pop("BICq", None)
-    values = {"Log-likelihood": fit.log_lik(), "AIC": criteria.pop("AIC"), **criteria}
+    values = {"Log-likelihood": result.estimate.log_lik, "AIC": criteria.pop("AIC"), **criteria}
     return [*lines, counts, "; ".join(f"{name} {value:.2f}" for name, value in values.items())]
 
 
-def _notes(fit: "Fit") -> list[str]:
-    estimate = fit._estimate
-    notes = [*fit._design.notes, *estimate.path.notes, *estimate.warnings]
+def _notes(result: Result) -> list[str]:
+    estimate = result.estimate
+    notes = [*result.design.notes, *estimate.path.notes, *estimate.warnings]
     if estimate.penalty is not None and not estimate.is_shrunk:
         notes.append(
             "The selected model was refitted without its penalty. Its standard errors and "

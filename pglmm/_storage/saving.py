@@ -26,7 +26,7 @@ from pglmm._model.engine import Model
 from pglmm._model.path import Evidence, Path, Step
 from pglmm._paths import as_path
 from pglmm._results.estimate import Estimate
-from pglmm._results.fit import Fit
+from pglmm._results.result import Result
 from pglmm._storage.archive import read_archive, write_archive
 from pglmm._storage.plain_table import Plain, pack_matrix, pack_table, unpack_matrix, unpack_table
 from pglmm._threads import numerical_work
@@ -52,57 +52,31 @@ _BUILDERS: dict[str, Callable[[Plain, Table], Design]] = {
 }
 
 
-def save(fit: Fit, path: str | os.PathLike[str]) -> None:
+def write(result: Result, path: str | os.PathLike[str]) -> None:
     """`Fit.save`."""
-    file, source = as_path(path), fit._design.source
+    file, source = as_path(path), result.design.source
     content = {
         "source": "blocks" if source.is_blocks else "formula",
         "recipe": source.recipe(),
         "table": pack_table(source.table),
-        "notes": fit._design.notes,
-        "estimate": _pack_estimate(fit._with_bicq),
-        "names": _names(fit._design),
-        "values": _values(fit),
+        "notes": result.design.notes,
+        "estimate": _pack_estimate(result.with_bicq.estimate),
+        "names": _names(result.design),
+        "values": _values(result),
     }
     write_archive(file, _KIND, _VERSION, content)
 
 
-def load(path: str | os.PathLike[str]) -> Fit:
-    """Read a fit that `Fit.save` wrote. Nothing in the file is run as code.
-
-    Parameters
-    ----------
-    path : str or path
-
-    Returns
-    -------
-    Fit
-
-    Raises
-    ------
-    InputError
-        If the file is truncated, of another kind or from a newer pglmm, or if the fit that it
-        gives differs from the one that was saved.
-
-    Examples
-    --------
-    >>> import pathlib, tempfile, pglmm
-    >>> data = pglmm.sim_data(n=200, ptot=1, pnonzero=1, nstudies=8, family="gaussian", seed=1)
-    >>> fit = pglmm.glmm("y ~ x1 + (1 | group)", data, family="gaussian", seed=1)
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     fit.save(pathlib.Path(folder) / "model.pglmm")
-    ...     loaded = pglmm.load(pathlib.Path(folder) / "model.pglmm")
-    >>> loaded.predict(data).equals(fit.predict(data))
-    True
-    """
+def read(path: str | os.PathLike[str]) -> Result:
+    """`load`."""
     file = as_path(path)
     with read_archive(file, _KIND, _VERSION) as content, numerical_work():
         design = _BUILDERS[content["source"]](content["recipe"], unpack_table(content["table"]))
         design = replace(design, notes=_texts(content["notes"]))
         changed = [what for what, own in _names(design).items() if own != content["names"][what]]
         if not changed:
-            fit = Fit(design, _unpack_estimate(content["estimate"], design))
-            values = _values(fit)
+            result = Result(design, _unpack_estimate(content["estimate"], design))
+            values = _values(result)
             changed = [w for w, saved in content["values"].items() if not _agree(values[w], saved)]
             _require("fixed effects" in content["values"], "there are no estimates to check")
         writer = content["pglmm_version"]
@@ -111,7 +85,7 @@ def load(path: str | os.PathLike[str]) -> Fit:
             f"{str(file)!r} does not give the fit that was saved: its {changed[0]} differ. Either "
             f"the file was altered, or it needs the version of pglmm that wrote it ({writer})."
         )
-    return fit
+    return result
 
 
 def _names(design: Design) -> Plain:
@@ -122,8 +96,8 @@ def _names(design: Design) -> Plain:
     }
 
 
-def _values(fit: Fit) -> dict[str, Array]:
-    design, scale, theta = fit._design, fit._scale, fit._estimate.theta
+def _values(result: Result) -> dict[str, Array]:
+    design, scale, theta = result.design, result.scale, result.estimate.theta
     rows, ones = design.rows, np.ones(design.problem.size)
 
     def joined(arrays: Any) -> Array:
@@ -134,10 +108,10 @@ def _values(fit: Fit) -> dict[str, Array]:
             "fixed effects": scale.beta(theta),
             "covariances": joined(scale.gamma(theta, i) for i in range(len(design.random))),
             "random effects": joined(
-                scale.effects(m, i) for i, m in enumerate(fit._estimate.modes)
+                scale.effects(m, i) for i, m in enumerate(result.estimate.modes)
             ),
-            "dispersions": np.array([fit.dispersion()]),
-            "fitted values": fit._predictor.linear(rows, fixed_only=False),
+            "dispersions": np.array([result.dispersion()]),
+            "fitted values": result.predictor.linear(rows, fixed_only=False),
             "responses": design.response.y,
             "weights": design.response.weights,
             # Other models on the path use columns that the reported one does not.

@@ -1,28 +1,21 @@
 """The result of every fitting function."""
 
 import os
-from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from pglmm import _checks as check
-from pglmm._data.design import Design, Rows
+from pglmm._api.refit import refit
+from pglmm._data.design import Rows
 from pglmm._data.from_blocks import BlockSource
 from pglmm._data.table import Columns, as_frame
-from pglmm._errors import InputError, listing, suggestion
-from pglmm._formula.terms import unordered
-from pglmm._inference.covariance import fixed_covariance
-from pglmm._model.criteria import criteria
+from pglmm._errors import InputError
 from pglmm._results import tables
-from pglmm._results.bicq import with_bicq
-from pglmm._results.estimate import Estimate
-from pglmm._results.predict import Predictor
-from pglmm._results.scale import UserScale
+from pglmm._results.result import Path, Result
 from pglmm._results.summary import Summary, summarise
-from pglmm._threads import numerical_work
+from pglmm._storage import saving
 from pglmm._types import Array, Seed
 
 if TYPE_CHECKING:
@@ -34,13 +27,6 @@ class Selected(NamedTuple):
 
     fixed: list[str]
     random: list[str]
-
-
-class Path(NamedTuple):
-    """The estimates of every model in `Fit.results_all`, a row each."""
-
-    fixef: pd.DataFrame
-    variances: pd.DataFrame
 
 
 class Fit:
@@ -59,12 +45,11 @@ class Fit:
 
     __module__ = "pglmm"
 
-    def __init__(self, design: Design, estimate: Estimate) -> None:
-        self._design, self._estimate = design, estimate
-        self._scale, self._predictor = UserScale(design), Predictor(design, estimate)
+    def __init__(self, result: Result) -> None:
+        self._result, self._design, self._estimate = result, result.design, result.estimate
 
     def __repr__(self) -> str:
-        return str(summarise(self, brief=True))
+        return str(summarise(self._result, brief=True))
 
     # Estimates
 
@@ -73,27 +58,19 @@ class Fit:
 
         With `standardized`, for covariates of mean zero and variance one.
         """
-        convert = self._scale.standardized_beta if standardized else self._scale.beta
-        beta = convert(self._estimate.theta)[self._scale.shown]
-        return pd.Series(beta, self._fixed_names, name="fixef")
+        return self._result.fixef(standardized)
 
     def sigma(self, factor: str | None = None, standardized: bool = False) -> pd.DataFrame:
         """The covariance of the random effects; with `standardized`, on the scale of the fit."""
-        i = self._term(factor)
-        gamma = self._scale.gamma(self._estimate.theta, i, standardized)
-        names = list(self._design.random[i].effects.names)
-        return pd.DataFrame(gamma @ gamma.T, index=names, columns=names)
+        return self._result.sigma(factor, standardized)
 
     def variances(self) -> pd.Series:
         """Every random effect's variance, indexed by (factor or block, term)."""
-        values = self._scale.variances(self._estimate.theta)
-        return pd.Series(values, tables.variance_index(self._design), name="variance")
+        return self._result.variances()
 
     def ranef(self, factor: str | None = None) -> pd.DataFrame:
         """The conditional modes of the random effects, levels by terms."""
-        i = self._term(factor)
-        own, values = self._design.random[i], self._scale.effects(self._estimate.modes[i], i)
-        return pd.DataFrame(values, index=own.levels.copy(), columns=list(own.effects.names))
+        return self._result.ranef(factor)
 
     def coef(self, factor: str | None = None) -> pd.DataFrame:
         """Each level's coefficients: the fixed effects plus its random effects."""
@@ -103,7 +80,7 @@ class Fit:
 
     def dispersion(self) -> float:
         """The residual variance (Gaussian), the size (negative binomial), or else 1."""
-        return self._scale.dispersion(self._estimate.theta)
+        return self._result.dispersion()
 
     def selected(self, terms: bool = False) -> Selected:
         """The fixed effects and the random slopes (or blocks) that are not zero.
@@ -119,7 +96,9 @@ class Fit:
         Above 3 the data speak strongly for the term, and below 0 against it. It is NaN where the
         term is no candidate. Without `factor`, `random` is the largest over the grouping factors.
         """
-        among = range(len(self._design.random)) if factor is None else [self._term(factor)]
+        among = (
+            range(len(self._design.random)) if factor is None else [self._result.position(factor)]
+        )
         return tables.evidence_table(self._design, self._estimate, among)
 
     def screened(self) -> list[str] | None:
@@ -144,19 +123,11 @@ class Fit:
     @property
     def results_all(self) -> pd.DataFrame:
         """A row for each model on the path: its penalties, size, criteria and convergence."""
-        return tables.results_table(self._design, self._with_bicq)
+        return tables.results_table(self._design, self._result.with_bicq.estimate)
 
     def path(self) -> Path:
         """The fixed effects and the variances of each model in `results_all`."""
-        thetas, scale = [step.model.theta for step in self._estimate.path.steps], self._scale
-        fixef = np.array([scale.beta(theta)[scale.shown] for theta in thetas])
-        variances = np.array([scale.variances(theta) for theta in thetas])
-        return Path(
-            pd.DataFrame(fixef, columns=self._fixed_names).rename_axis("model"),
-            pd.DataFrame(variances, columns=tables.variance_index(self._design)).rename_axis(
-                "model"
-            ),
-        )
+        return self._result.path()
 
     def log_lik(self) -> float:
         """The marginal log-likelihood, with all its constants."""
@@ -164,25 +135,15 @@ class Fit:
 
     def aic(self) -> float:
         """Akaike's criterion."""
-        return self._criteria(self._estimate)["AIC"]
+        return self._result.criteria()["AIC"]
 
     def bic(self) -> pd.Series:
         """BIC, BICh and BICNgrp; and BICq after a search by it, or by the evidence under MCECM.
 
         The evidence needs no BICq, so there the first call draws its sample, which takes time.
         """
-        estimate = self._with_bicq if self._estimate.is_shrunk else self._estimate
-        return pd.Series(self._criteria(estimate), name="criterion").drop("AIC")
-
-    @cached_property
-    def _with_bicq(self) -> Estimate:
-        return with_bicq(self._design.problem, self._estimate)
-
-    def _criteria(self, estimate: Estimate) -> dict[str, float]:
-        q_deviance = estimate.path.best.q_deviance if estimate.is_shrunk else None
-        return criteria(
-            self._design.problem, self.log_lik(), estimate.size, self.nobs(), q_deviance
-        )
+        result = self._result.with_bicq if self._estimate.is_shrunk else self._result
+        return pd.Series(result.criteria(), name="criterion").drop("AIC")
 
     # Inference
 
@@ -192,40 +153,15 @@ class Fit:
         By default the seed follows from that of this fit. The standard errors of the result take
         no account of the selection.
         """
-        from pglmm._api.single import refit
-
-        return refit(self._design, self._estimate, seed, progress)
+        return Fit(refit(self._result, seed, progress))
 
     def vcov(self) -> pd.DataFrame:
         """The covariance of the estimated fixed effects of an unpenalised fit."""
-        kept, covariance = self._covariance
-        names = pd.Index(self._design.fixed.names)[kept]
-        return pd.DataFrame(covariance.copy(), index=names, columns=names)
+        return self._result.vcov()
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
         """Wald intervals for the fixed effects of an unpenalised fit: `lower` and `upper`."""
-        z = special.ndtri((1 + check.number("level", level, 0, 1)) / 2)
-        covariance = self.vcov()
-        centre, reach = self.fixef()[covariance.index], z * np.sqrt(np.diag(covariance))
-        return pd.DataFrame({"lower": centre - reach, "upper": centre + reach})
-
-    @cached_property
-    def _covariance(self) -> tuple[Array, Array]:
-        """The reported fixed effects that were estimated, and their covariance."""
-        if self._estimate.is_shrunk:
-            raise InputError(
-                "A penalised fit has no valid standard errors. Call refit() for the selected "
-                "model without its penalty."
-            )
-        design, p = self._design, len(self._design.fixed.names)
-        with numerical_work():
-            index, ours = fixed_covariance(design.problem, self._estimate)
-        transform = design.fixed.transform[:, index[index < p]]
-        kept = np.flatnonzero(abs(transform).sum(axis=1))
-        kept = kept[kept >= self._scale.shown.start]
-        transform = transform[kept]
-        ours = ours[np.ix_(index < p, index < p)] * design.y_scale**2
-        return kept, transform @ (transform @ ours).T
+        return self._result.conf_int(level)
 
     # Prediction
 
@@ -260,10 +196,10 @@ class Fit:
         """
         type = check.choice("type", type, ("link", "response"))
         rows = self._rows(newdata, offset, blocks, fixed_only, check.flag("marginal", marginal))
-        eta = self._predictor.linear(rows, fixed_only)
+        eta = self._result.predictor.linear(rows, fixed_only)
         if type == "response" and marginal:
-            variance = self._predictor.unknown_variances(rows, fixed_only).sum(axis=0)
-            eta = self._predictor.averaged_mean(eta, variance)
+            variance = self._result.predictor.unknown_variances(rows, fixed_only).sum(axis=0)
+            eta = self._result.predictor.averaged_mean(eta, variance)
         elif type == "response":
             eta = self._design.problem.likelihood.mean(eta)
         return pd.Series(_spread(rows, eta), rows.index, name=type)
@@ -309,11 +245,11 @@ class Fit:
         sizes = np.array([check.number("weights", w, 0) for w in np.ravel(weights).tolist()])
         if len(sizes) not in (1, len(rows.index)):
             raise InputError(f"weights has {len(sizes)} values for {len(rows.index)} rows.")
-        bounds = self._predictor.interval(
+        bounds = self._result.predictor.interval(
             rows,
             type,
             check.number("level", level, 0, 1),
-            None if self._estimate.is_shrunk else self._covariance,
+            None if self._estimate.is_shrunk else self._result.covariance,
             np.broadcast_to(sizes, len(rows.index))[rows.complete],
             check.generator(seed),
         )
@@ -321,8 +257,7 @@ class Fit:
 
     def residuals(self, type: str = "deviance") -> pd.Series:
         """Residuals given the random effects: "deviance", "pearson", "response" or "working"."""
-        type = check.choice("type", type, ("deviance", "pearson", "response", "working"))
-        return pd.Series(self._predictor.residuals(type), self._design.rows.index, name=type)
+        return self._result.residuals(type)
 
     def _rows(self, newdata: Any, offset: Any, blocks: Any, fixed_only: bool, slopes: bool) -> Rows:
         source, groups = self._design.source, not check.flag("fixed_only", fixed_only)
@@ -351,7 +286,7 @@ class Fit:
         """A survival model's hazard in each interval, with all covariates and effects at zero."""
         index = pd.IntervalIndex.from_breaks(self._require_survival(), name="time")
         with np.errstate(over="ignore"):
-            hazard = np.exp(self._scale.log_baseline(self._estimate.theta))
+            hazard = np.exp(self._result.scale.log_baseline(self._estimate.theta))
         return pd.Series(hazard, index, name="hazard")
 
     @check.known_keywords
@@ -376,9 +311,9 @@ class Fit:
             check.number("Each of times", t, 0, closed="low") for t in np.ravel(times).tolist()
         ]
         rows = self._rows(newdata, offset, None, fixed_only, check.flag("marginal", marginal))
-        variance = self._predictor.unknown_variances(rows, fixed_only).sum(axis=0) * marginal
-        eta = self._predictor.linear(rows, fixed_only)
-        curves = self._predictor.survival(eta, variance, np.array(times))
+        variance = self._result.predictor.unknown_variances(rows, fixed_only).sum(axis=0) * marginal
+        eta = self._result.predictor.linear(rows, fixed_only)
+        curves = self._result.predictor.survival(eta, variance, np.array(times))
         return pd.DataFrame(_spread(rows, curves), rows.index, pd.Index(times, name="time"))
 
     def _require_survival(self) -> Array:
@@ -394,7 +329,7 @@ class Fit:
 
     def ngrps(self, factor: str | None = None) -> int:
         """The number of groups, or of a block's columns."""
-        return len(self._design.random[self._term(factor)].levels)
+        return len(self._design.random[self._result.position(factor)].levels)
 
     def formula(self) -> str:
         """The formula, as it was given."""
@@ -407,37 +342,20 @@ class Fit:
     def model_matrix(self) -> pd.DataFrame:
         """The fixed effects' model matrix, on the scale of the data."""
         rows = self._design.rows
-        columns = Columns(rows.X[:, self._scale.shown], tuple(self._fixed_names))
+        columns = Columns(rows.X[:, self._result.scale.shown], tuple(self._result.fixed_names))
         return as_frame(columns, rows.index)
-
-    @property
-    def _fixed_names(self) -> list[str]:
-        return list(self._design.fixed.names[self._scale.shown])
-
-    def _term(self, factor: str | None) -> int:
-        names = [own.name for own in self._design.random]
-        if factor is None and len(names) == 1:
-            return 0
-        if factor is None:
-            raise InputError(f"Say which factor: this model has {listing(names)}.")
-        if str(factor) in names:
-            return names.index(str(factor))
-        for i, name in enumerate(names):
-            if unordered(name) == unordered(str(factor)):
-                return i
-        raise InputError(f"The model has no factor {factor!r}." + suggestion(factor, names))
 
     # Output
 
     def summary(self) -> Summary:
         """A report that prints as text, and shows as HTML in a notebook."""
-        return summarise(self, brief=False)
+        return summarise(self._result, brief=False)
 
     def plot(self, type: str | None = None, fixed_only: bool = False) -> "Figure":
         """Residuals against fitted values. `type` is Pearson if Gaussian, or else deviance."""
         from pglmm._plots.residuals import plot_residuals
 
-        return plot_residuals(self, type, fixed_only)
+        return plot_residuals(self._result, type, fixed_only)
 
     def plot_path(self) -> "Figure":
         """The coefficients, variances and criterion along the path, with the chosen model.
@@ -446,31 +364,65 @@ class Fit:
         """
         from pglmm._plots.path import plot_path
 
-        return plot_path(self)
+        return plot_path(self._result)
 
     def plot_ranef(self, factor: str | None = None, level: float = 0.95) -> "Figure":
         """A caterpillar plot of the random effects, with intervals given the estimates."""
         from pglmm._plots.ranef import plot_ranef
 
-        return plot_ranef(self, factor, level)
+        return plot_ranef(self._result, factor, level)
 
     def to_arviz(self) -> Any:
         """The final draws for ArviZ: an InferenceData under 0.x, and a DataTree under 1.x."""
         from pglmm._plots.arviz_adapter import to_arviz
 
-        return to_arviz(self)
+        return to_arviz(self._result)
 
     def diagnostics(self) -> pd.DataFrame:
         """R-hat, effective sample sizes and Monte Carlo errors of the final draws, from ArviZ."""
         from pglmm._plots.arviz_adapter import diagnostics
 
-        return diagnostics(self)
+        return diagnostics(self._result)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write this fit, with its data, to one file that `pglmm.load` reads."""
-        from pglmm._storage.saving import save
+        saving.write(self._result, path)
 
-        save(self, path)
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Read a fit that `Fit.save` wrote. Nothing in the file is run as code.
+
+    Parameters
+    ----------
+    path : str or path
+
+    Returns
+    -------
+    Fit
+
+    Raises
+    ------
+    InputError
+        If the file is truncated, of another kind or from a newer pglmm, or if the fit that it
+        gives differs from the one that was saved.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile, pglmm
+    >>> data = pglmm.sim_data(n=200, ptot=1, pnonzero=1, nstudies=8, family="gaussian", seed=1)
+    >>> fit = pglmm.glmm("y ~ x1 + (1 | group)", data, family="gaussian", seed=1)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     fit.save(pathlib.Path(folder) / "model.pglmm")
+    ...     loaded = pglmm.load(pathlib.Path(folder) / "model.pglmm")
+    >>> loaded.predict(data).equals(fit.predict(data))
+    True
+    """
+    return Fit(saving.read(path))
+
+
+def result_of(fit: Fit) -> Result:
+    """The record beneath a fit, for the front ends."""
+    return fit._result
 
 
 def _spread(rows: Rows, values: Array) -> Array:

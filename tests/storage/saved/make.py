@@ -1,4 +1,4 @@
-"""Write the files of format version 2 in this folder: `python tests/results/saved/make.py`.
+"""Write the files of format version 2 in this folder: `python tests/storage/saved/make.py`.
 
 They stand for users' files, so after a release do not write them again. Those of version 1 are
 from pglmm 0.1.0, and no later one can write them.

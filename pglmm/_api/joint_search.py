@@ -1,0 +1,175 @@
+"""The search of `glmm_pen` and `phmm_pen`: the path, and then the evidence."""
+
+import os
+from dataclasses import replace
+from typing import ClassVar
+
+import numpy as np
+
+from pglmm import _checks as check
+from pglmm._api.evidence import evidence_of, prior_of, space_of
+from pglmm._api.finish import finish
+from pglmm._api.method import Method
+from pglmm._api.penalties import describe
+from pglmm._api.request import Task
+from pglmm._data.design import Design
+from pglmm._data.units import Coding
+from pglmm._errors import InputError
+from pglmm._laplace.engine import ON_A_PATH, LaplaceEngine
+from pglmm._laplace.separation import runs_away
+from pglmm._laplace.starter import Starter
+from pglmm._mcecm.engine import Draws
+from pglmm._mcecm.reference import QReference
+from pglmm._model.criteria import Size
+from pglmm._model.engine import Engine
+from pglmm._model.path import EVIDENCE_STAGE, Path, Step
+from pglmm._options import (
+    PriorControl,
+    SelectControl,
+)
+from pglmm._results.result import Result
+from pglmm._results.undetermined import refuse_exact_fit
+from pglmm._selection.evidence import EvidenceStage
+from pglmm._selection.plan import Plan, make_plan
+from pglmm._selection.search import Search
+from pglmm._solvers.newton import Stopping
+from pglmm._storage.posterior_file import PosteriorFile
+from pglmm._types import Array, Report
+
+_POINTS = 2_000
+# A path that only proposes terms needs its log-likelihoods to a tenth or so.
+_PROPOSAL_POINTS, _PROPOSING = 500, Stopping(gain=0.1, iterations=ON_A_PATH.iterations)
+_FINAL_GROWTH = 3  # of the draws, from the path's models to the chosen one
+
+
+class JointSearch:
+    bar: ClassVar[tuple[str, ...]] = ("Selecting",)
+
+    def __init__(
+        self,
+        control: SelectControl | None,
+        group_factors: bool | None,
+        heredity: bool | None,
+        prior: PriorControl | None,
+        file: str | os.PathLike[str] | None,
+    ) -> None:
+        self.control = control = check.options("tuning_options", control, SelectControl)
+        own_lambdas = control.lambda0_seq is not None or control.lambda1_seq is not None
+        is_default = not (control.bic_option or own_lambdas or file is not None)
+        self.by_evidence = default = is_default or control.bic_option == "evidence"
+        if prior is not None and not self.by_evidence:
+            raise InputError(
+                "prior is only for bic_option='evidence'. Another criterion chooses here, because "
+                "of bic_option, bicq_posterior or your own penalty sequences."
+            )
+        self.coding = Coding(
+            default if group_factors is None else check.flag("group_factors", group_factors),
+            default if heredity is None else check.flag("heredity", heredity),
+        )
+        self.prior, self.file = check.options("prior", prior, PriorControl), file
+
+    def _criterion(self, method: Method, hierarchy: bool) -> str:
+        has_draws, has_file = method.engine == "mcecm", self.file is not None
+        default = "BICq" if has_file or (has_draws and not hierarchy) else "BICh"
+        criterion = "evidence" if self.by_evidence else self.control.bic_option or default
+        if criterion == "BICq" and not has_draws:
+            raise InputError(
+                "BICq and bicq_posterior need the draws of engine='mcecm'. On the Laplace engine, "
+                "use bic_option='evidence', 'BICh', 'BIC' or 'BICNgrp'."
+            )
+        if has_file and criterion != "BICq":
+            raise InputError(f"bicq_posterior is only for BICq, and bic_option is {criterion!r}.")
+        return criterion
+
+    def run(self, task: Task, report: Report) -> Result:
+        design, method, penalties, rng = task.design, task.method, task.penalties, task.rng
+        problem, hierarchy = design.problem, penalties.hierarchy
+        control, by_evidence = self.control, self.by_evidence
+        criterion = self._criterion(method, hierarchy)
+        stage = None
+        if by_evidence:
+            space = space_of(
+                design, penalties, hierarchy or method.optim.var_restrictions != "none"
+            )
+            stage = EvidenceStage(problem, space, prior_of(design, space, self.prior))
+        file = None if self.file is None else PosteriorFile(self.file, design)
+        reference = None if file is None else file.read()
+        # Separate streams, so that the search is the same whether the draws are made or read.
+        for_reference, for_search = map(np.random.default_rng, rng.integers(2**63, size=2))
+        points, stopping = (_PROPOSAL_POINTS, _PROPOSING) if by_evidence else (_POINTS, ON_A_PATH)
+        mcecm = None
+        if method.engine == "mcecm":
+            mcecm = method.mcecm(problem, for_search, points, stopping)
+        starter = method.starter(design, penalties)
+        starter = replace(starter, stopping=_PROPOSING) if by_evidence else starter
+        plan = make_plan(starter, control, design.y_scale)
+        doubts: tuple[str, ...] = ()
+        if criterion == "BICq" and reference is None:
+            reference, doubts = _minimal_model(method, starter, plan, for_reference)
+            if file is not None:
+                file.write(reference)
+        fitter: Engine = mcecm or LaplaceEngine(problem, stopping)
+        judge = None if stage is None else stage.log_posterior
+        search = Search(fitter, penalties, plan, criterion, reference, judge, report)
+        if control.search == "abbrev":
+            path = search.two_stages(extend=control.lambda0_seq is None)
+        else:
+            path = search.full_grid()
+        refuse_exact_fit(design, path.steps[0].model.theta)
+        estimated, best, unit = ~penalties.at(1.0, 1.0).penalised, path.best, design.y_scale
+        words = describe(penalties.shape) + ", with hierarchy" * hierarchy
+        if stage is None:
+            words += (
+                f"; {criterion} chose lambda0 = {best.lambda0 * unit:.4g}, lambda1 = "
+                f"{best.lambda1 * unit:.4g}"
+            )
+            draws = mcecm.draw(best.model.theta, method.optim.nmc_report) if mcecm else None
+        else:
+            words += "; its path proposed models, and the evidence chose"
+            draws, doubts = _last_stage(design, method, stage, path, estimated, for_reference)
+        return finish(
+            design, method, path.best.model, estimated, path, rng,
+            penalty=words, is_shrunk=True, doubts=doubts, draws=draws,
+        )  # fmt: skip
+
+
+def _last_stage(
+    design: Design,
+    method: Method,
+    stage: EvidenceStage,
+    path: Path,
+    estimated: Array,
+    rng: np.random.Generator,
+) -> tuple[Draws | None, tuple[str, ...]]:
+    """Find the most probable model, fit it, and add it to the path as the chosen one."""
+    problem, winner, best = design.problem, stage.winner(path), path.best
+    model, draws = method.solve(
+        problem, winner.penalty, winner.start, winner.free, rng, lambda done, total: None,
+        _POINTS, _FINAL_GROWTH,
+    )  # fmt: skip
+    size = Size.of(problem, model.theta, estimated)
+    path.chosen = len(path.steps)
+    path.steps.append(
+        Step(EVIDENCE_STAGE, best.lambda0, best.lambda1, model, size, None, winner.scores[-1])
+    )
+    path.evidence = evidence_of(design, stage.space, winner, int(rng.integers(2**31)))
+    doubt = "The evidence of the chosen model did not converge, so the selection may be wrong."
+    return draws, (doubt,) * (not winner.converged)
+
+
+def _minimal_model(
+    method: Method, starter: Starter, plan: Plan, rng: np.random.Generator
+) -> tuple[QReference, tuple[str, ...]]:
+    """BICq's reference: the least penalised model, or the unpenalised one if that is small."""
+    penalties, problem = starter.penalties, starter.penalties.problem
+    lambdas, start = (plan.lambda0[0], plan.screening_lambda), plan.start
+    if penalties.n_slopes < 5 and problem.p <= problem.information_count / 10:
+        lambdas = (0.0, 0.0)
+        first = starter.first_model(0.0, 0.0, guard=False)
+        start = start if first is None else first.theta
+    engine = method.mcecm(problem, rng, _POINTS)
+    penalty, free = penalties.at(*lambdas, start), penalties.free_after(start)
+    theta, converged, _ = engine.iterate(penalty, start, free, runs_away(start))
+    theta = problem.with_gammas(theta, problem.gammas(theta))
+    reference = QReference.drawn(engine, theta)
+    return reference, ("BICq's minimal-penalty model did not converge.",) * (not converged)

@@ -1,0 +1,142 @@
+"""The record of a fit, and its values by name. Summaries, plots and files are made from this."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from pglmm import _checks as check
+from pglmm._data.design import Design
+from pglmm._errors import InputError, listing, suggestion
+from pglmm._formula.terms import unordered
+from pglmm._inference.covariance import fixed_covariance
+from pglmm._model.criteria import criteria
+from pglmm._results import tables
+from pglmm._results.bicq import with_bicq
+from pglmm._results.estimate import Estimate
+from pglmm._results.predict import Predictor
+from pglmm._results.scale import UserScale
+from pglmm._threads import numerical_work
+from pglmm._types import Array, Indices
+
+
+class Path(NamedTuple):
+    """The estimates of every model in `Fit.results_all`, a row each."""
+
+    fixef: pd.DataFrame
+    variances: pd.DataFrame
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """The methods that share a name with one of `Fit` are documented there."""
+
+    design: Design
+    estimate: Estimate
+
+    @property
+    def scale(self) -> UserScale:
+        return UserScale(self.design)
+
+    @property
+    def predictor(self) -> Predictor:
+        return Predictor(self.design, self.estimate)
+
+    @property
+    def fixed_names(self) -> list[str]:
+        return list(self.design.fixed.names[self.scale.shown])
+
+    def position(self, factor: str | None) -> int:
+        """Of a grouping factor among the random terms."""
+        names = [own.name for own in self.design.random]
+        if factor is None and len(names) == 1:
+            return 0
+        if factor is None:
+            raise InputError(f"Say which factor: this model has {listing(names)}.")
+        if str(factor) in names:
+            return names.index(str(factor))
+        for i, name in enumerate(names):
+            if unordered(name) == unordered(str(factor)):
+                return i
+        raise InputError(f"The model has no factor {factor!r}." + suggestion(factor, names))
+
+    def fixef(self, standardized: bool = False) -> pd.Series:
+        convert = self.scale.standardized_beta if standardized else self.scale.beta
+        beta = convert(self.estimate.theta)[self.scale.shown]
+        return pd.Series(beta, self.fixed_names, name="fixef")
+
+    def sigma(self, factor: str | None, standardized: bool = False) -> pd.DataFrame:
+        i = self.position(factor)
+        gamma = self.scale.gamma(self.estimate.theta, i, standardized)
+        names = list(self.design.random[i].effects.names)
+        return pd.DataFrame(gamma @ gamma.T, index=names, columns=names)
+
+    def variances(self) -> pd.Series:
+        values = self.scale.variances(self.estimate.theta)
+        return pd.Series(values, tables.variance_index(self.design), name="variance")
+
+    def ranef(self, factor: str | None) -> pd.DataFrame:
+        i = self.position(factor)
+        own, values = self.design.random[i], self.scale.effects(self.estimate.modes[i], i)
+        return pd.DataFrame(values, index=own.levels.copy(), columns=list(own.effects.names))
+
+    def dispersion(self) -> float:
+        return self.scale.dispersion(self.estimate.theta)
+
+    def path(self) -> Path:
+        thetas, scale = [step.model.theta for step in self.estimate.path.steps], self.scale
+        fixef = np.array([scale.beta(theta)[scale.shown] for theta in thetas])
+        variances = np.array([scale.variances(theta) for theta in thetas])
+        labels = tables.variance_index(self.design)
+        return Path(
+            pd.DataFrame(fixef, columns=self.fixed_names).rename_axis("model"),
+            pd.DataFrame(variances, columns=labels).rename_axis("model"),
+        )
+
+    @cached_property
+    def with_bicq(self) -> "Result":
+        """The same, with BICq for every model on the path if it can have one."""
+        return Result(self.design, with_bicq(self.design.problem, self.estimate))
+
+    def criteria(self) -> dict[str, float]:
+        estimate, rows = self.estimate, tables.count_rows(self.design)
+        q_deviance = estimate.path.best.q_deviance if estimate.is_shrunk else None
+        return criteria(self.design.problem, estimate.log_lik, estimate.size, rows, q_deviance)
+
+    @cached_property
+    def covariance(self) -> tuple[Indices, Array]:
+        """The reported fixed effects that were estimated, and their covariance."""
+        design, estimate, p = self.design, self.estimate, len(self.design.fixed.names)
+        if estimate.is_shrunk:
+            raise InputError(
+                "A penalised fit has no valid standard errors. Call refit() for the selected "
+                "model without its penalty."
+            )
+        with numerical_work():
+            index, ours = fixed_covariance(
+                design.problem, estimate.theta, estimate.estimated, estimate.draws
+            )
+        transform = design.fixed.transform[:, index[index < p]]
+        kept = np.flatnonzero(abs(transform).sum(axis=1))
+        kept = kept[kept >= self.scale.shown.start]
+        transform = transform[kept]
+        ours = ours[np.ix_(index < p, index < p)] * design.y_scale**2
+        return kept, transform @ (transform @ ours).T
+
+    def vcov(self) -> pd.DataFrame:
+        kept, covariance = self.covariance
+        names = pd.Index(self.design.fixed.names)[kept]
+        return pd.DataFrame(covariance.copy(), index=names, columns=names)
+
+    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        z = special.ndtri((1 + check.number("level", level, 0, 1)) / 2)
+        covariance = self.vcov()
+        centre, reach = self.fixef()[covariance.index], z * np.sqrt(np.diag(covariance))
+        return pd.DataFrame({"lower": centre - reach, "upper": centre + reach})
+
+    def residuals(self, type: str = "deviance") -> pd.Series:
+        type = check.choice("type", type, ("deviance", "pearson", "response", "working"))
+        return pd.Series(self.predictor.residuals(type), self.design.rows.index, name=type)
