@@ -60,11 +60,11 @@ def test_the_page_for_r_users_has_every_option():
 
 
 def test_the_architecture_page_draws_the_import_contract():
-    settings = tomllib.loads((REPOSITORY / "pyproject.toml").read_text(encoding="utf-8"))
+    settings = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))
     layers = [
         row.split(" | ") for row in settings["tool"]["importlinter"]["contracts"][0]["layers"]
     ]
-    page = (REPOSITORY / "docs" / "architecture.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
     table = page[page.index("| Folders |") :].split("\n\n")[0].splitlines()[2:]
     drawn = [re.findall(r"`(\w+)`", row.split("|")[1]) for row in table]
     assert drawn == layers[1 : layers.index(["_model"]) + 1]
