@@ -6,7 +6,7 @@ unexport PYTHONDONTWRITEBYTECODE
 INSTALL := -m pip install --quiet --disable-pip-version-check --no-compile
 PYTEST := -m pytest --numprocesses 2 --dist loadfile
 
-.PHONY: demo test lint docs test-wheel test-arviz1 test-oldest clean
+.PHONY: demo test lint docs test-wheel test-cmdstan test-arviz1 test-oldest clean
 
 demo: .venv/examples.installed
 	$(BIN)/python examples/demo.py
@@ -34,6 +34,19 @@ test-wheel: .venv/dev.installed
 	cp .ci/check_installed.py "$$scratch"; cd "$$scratch"; \
 	venv/bin/python $(INSTALL) ./*.whl; \
 	venv/bin/python -I check_installed.py
+
+# The cmdstanpy back end, on conda-forge's CmdStan. CMDSTAN_TESTS chooses tests, as pytest's -k does.
+CONDA ?= $(shell command -v micromamba || command -v mamba || command -v conda)
+CMDSTAN_TESTS ?= cmdstan
+test-cmdstan: .venv/dev.installed .venv-cmdstan/installed
+	$(CONDA) run --prefix "$(CURDIR)/.venv-cmdstan" $(BIN)/python -m pytest -k "$(CMDSTAN_TESTS)" \
+		tests/mcecm/test_cmdstan.py tests/api/test_reference_fits.py
+
+.venv-cmdstan/installed:
+	@test -n "$(CONDA)" || { echo "test-cmdstan needs micromamba, mamba or conda."; exit 1; }
+	$(CONDA) create --yes --quiet --prefix "$(CURDIR)/.venv-cmdstan" --override-channels \
+		--channel conda-forge cmdstan=2.39
+	touch $@
 
 # Python 3.11 gets ArviZ 0.x, and 3.12 gets 1.x, which has another interface.
 test-arviz1:

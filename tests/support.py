@@ -1,16 +1,15 @@
 """What several test folders share: data, R's reference fits, small problems and quadrature."""
 
-import json
 import re
 import tracemalloc
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cache
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from r_fits import R_FITS
 from scipy import special, stats
 
 import pglmm
@@ -72,17 +71,9 @@ class Reference:
         return pglmm.glmm(self.formula, self.data, self.family, **options)
 
 
-@cache
-def reference_entries() -> dict[str, dict]:
-    """The content of reference-fits.json, or nothing where it is absent."""
-    path = SHARED_DATA / "reference-fits.json"
-    return json.loads(path.read_text(encoding="utf-8")) if path.exists() else {}
-
-
 def reference(name: str) -> Reference:
-    """An entry of reference-fits.json, with its R call read into our arguments."""
-    shared_file("reference-fits.json")
-    entry = reference_entries()[name]
+    """An entry of `R_FITS`, with its R call read into our arguments."""
+    entry = R_FITS[name]
     table = entry["data"].split("/")[1]
     function, formula, rest = re.fullmatch(
         rf"(\w+)\((.*~.*), {table}(.*)\)", entry["call"]
@@ -93,11 +84,11 @@ def reference(name: str) -> Reference:
         formula,
         rdataset(entry["data"]),
         FAMILIES["gaussian" if function == "lmer" else named[0] if named else "logit"],
-        entry["likelihood"] == "exact",
-        np.array(list(entry["fixef"].values())),
-        np.array(list(entry["se"].values())),
-        {key: np.array(own["matrix"], dtype=float) for key, own in entry["covariance"].items()},
-        entry["loglik"],
+        entry["exact"],
+        np.array(entry["fixef"]),
+        np.array(entry["se"]),
+        {key: np.array(matrix, dtype=float) for key, matrix in entry["covariance"].items()},
+        entry["log_lik"],
         entry.get("dispersion", 1.0),
     )
 

@@ -1,20 +1,18 @@
-"""`glmm` against lme4 and glmmTMB. Each R call stands in ../shared/data/reference-fits.json."""
+"""`glmm` against lme4 and glmmTMB. Each R call stands in `r_fits.py`."""
 
-import os
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from r_fits import R_FITS
 from scipy import linalg
-from support import reference, reference_entries
+from support import reference
 
 import pglmm
-from pglmm._mcecm.samplers.cmdstan_backend import find_cmdstan
 
 
 def names(wanted):
-    """Without the file there is one stand-in, so that the test skips with the reason."""
-    return [name for name, entry in reference_entries().items() if wanted(entry)] or ["absent"]
+    return [name for name, entry in R_FITS.items() if wanted(entry)]
 
 
 def has_one_factor(entry):
@@ -45,7 +43,7 @@ def assert_mcecm_reaches(name, **options):
     return fit
 
 
-@pytest.mark.parametrize("name", names(lambda e: e["likelihood"] == "exact" and has_one_factor(e)))
+@pytest.mark.parametrize("name", names(lambda e: e["exact"] and has_one_factor(e)))
 def test_mcecm_reaches_the_exact_maximum_by_default(name):
     assert_mcecm_reaches(name)
 
@@ -62,18 +60,6 @@ def test_the_laplace_engine_reaches_the_gaussian_and_laplace_fits(name):
 def test_the_metropolis_samplers_reach_the_exact_maximum(name, sampler):
     fit = assert_mcecm_reaches(name, sampler=sampler)
     assert sampler.replace("_", " ") in str(fit.summary())
-
-
-@pytest.fixture(scope="module")
-def cmdstan(tmp_path_factory):
-    try:
-        find_cmdstan()
-    except pglmm.InputError as error:
-        pytest.skip(f"no usable CmdStan, and its installer cannot download in CI: {error}")
-    with pytest.MonkeyPatch.context() as patch:
-        cache = os.getenv("PGLMM_CACHE_DIR") or str(tmp_path_factory.mktemp("cache"))
-        patch.setenv("PGLMM_CACHE_DIR", cache)
-        yield
 
 
 @pytest.mark.parametrize("name", ["cbpp_quadrature", "epil_quadrature"])

@@ -17,7 +17,7 @@ import pytest
 from pglmm._errors import InputError
 from pglmm._mcecm.samplers import cmdstan_backend
 from pglmm._mcecm.samplers.base import CHAINS
-from pglmm._mcecm.samplers.cmdstan_backend import CmdStanBackend, find_cmdstan
+from pglmm._mcecm.samplers.cmdstan_backend import CmdStanBackend
 from pglmm._mcecm.samplers.nuts import STATISTICS, NutsSampler, Run, stan_data
 from pglmm._mcecm.whitening import Whitened
 from pglmm._model.covariance import Block, Covariance
@@ -55,21 +55,8 @@ def short_run(**changes):
 
 
 @pytest.fixture(scope="module")
-def cmdstan():
-    try:
-        return find_cmdstan()
-    except InputError as error:
-        if error.__cause__ is None:  # there is one, but not for this cmdstanpy
-            pytest.skip(str(error))
-        pytest.skip("CmdStan is not installed, and its installer cannot download in CI")
-
-
-@pytest.fixture(scope="module")
-def backend(cmdstan, tmp_path_factory):
-    cache = os.getenv("PGLMM_CACHE_DIR") or str(tmp_path_factory.mktemp("cache"))
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("PGLMM_CACHE_DIR", cache)
-        return CmdStanBackend()
+def backend(cmdstan):
+    return CmdStanBackend()
 
 
 @pytest.fixture
