@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
-from typing import Any, TypeVar
+from typing import Protocol, TypedDict, TypeVar
 
 import numpy as np
 
@@ -21,17 +21,33 @@ _LIMIT_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"
 _MAX_THREADS = 8
 
 
+class _Pool(TypedDict):
+    num_threads: int
+
+
+class _Limiter(Protocol):
+    def restore_original_limits(self) -> None: ...
+
+
+class _Controller(Protocol):
+    """What is used of threadpoolctl, which has no types."""
+
+    def info(self) -> list[_Pool]: ...
+
+    def limit(self, *, limits: int) -> _Limiter: ...
+
+
 class _Shared:
     """The BLAS limit is process-wide, so concurrent fits share it and the last one lifts it."""
 
     lock = threading.Lock()
     users = 0
-    limiter: Any = None
+    limiter: _Limiter  # set by the first user
     threads = 1
 
 
 @cache
-def _blas() -> Any:
+def _blas() -> _Controller:
     import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that it is found)
     from threadpoolctl import ThreadpoolController
 

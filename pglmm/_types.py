@@ -13,5 +13,6 @@ Array: TypeAlias = NDArray[np.float64]
 Indices: TypeAlias = NDArray[np.intp]
 Mask: TypeAlias = NDArray[np.bool_]
 Matrix: TypeAlias = "Array | sparse.csc_array[np.float64]"  # dense, or sparse by columns
+Operand: TypeAlias = "Matrix | sparse.csr_array[np.float64]"  # products can be sparse by rows
 Seed: TypeAlias = int | np.random.Generator | None
 Report: TypeAlias = Callable[[int, int], None]  # (models done, models in all)

@@ -6,7 +6,8 @@ from itertools import combinations
 
 import numpy as np
 
-from pglmm._types import Array
+from pglmm._model.groups import sum_by
+from pglmm._types import Array, Indices, Mask
 
 
 @dataclass(frozen=True)
@@ -21,7 +22,7 @@ class Block:
     def width(self) -> int:
         return self.rank if self.kind == "factor" else self.size
 
-    def entries(self) -> tuple[Array, Array]:
+    def entries(self) -> tuple[Indices, Indices]:
         """Rows and columns of the free entries, row by row."""
         if self.kind == "unstructured":
             return np.tril_indices(self.size)
@@ -61,7 +62,9 @@ class Covariance:
             q, r, count = q + block.size, r + block.width, count + int(own[-1]) + 1
         self.shape = (q, r)
         self.size = count
-        self.rows, self.columns, self.parameter = map(np.concatenate, (rows, columns, parameter))
+        self.rows: Indices = np.concatenate(rows)
+        self.columns: Indices = np.concatenate(columns)
+        self.parameter: Indices = np.concatenate(parameter)
         self.first_entry = np.unique(self.parameter, return_index=True)[1]
         self.row_of = self.rows[self.first_entry]  # the row that each parameter belongs to
         # The mean number of free entries in a row of the block, so that order does not matter.
@@ -80,9 +83,9 @@ class Covariance:
 
     def pull_back(self, gradient: Array) -> Array:
         """A gradient in the parameters, from one in Gamma."""
-        return np.bincount(self.parameter, gradient[self.rows, self.columns], self.size)
+        return sum_by(self.parameter, gradient[self.rows, self.columns], self.size)
 
-    def free(self, alive: Array) -> Array:
+    def free(self, alive: Mask) -> Mask:
         """Which parameters can move when only the rows in `alive` may be non-zero."""
         usable = np.ones(self.shape[1], dtype=bool)
         for block, (rows, columns) in zip(self.blocks, self.spans, strict=True):
@@ -116,7 +119,7 @@ class Covariance:
             part *= np.where(np.diag(part) < 0, -1.0, 1.0)
         return gamma + 0.0  # no negative zeros
 
-    def degrees_of_freedom(self, alive: Array) -> int:
+    def degrees_of_freedom(self, alive: Mask) -> int:
         """The number of identified parameters when only the rows in `alive` are non-zero."""
         return sum(
             block.degrees_of_freedom(int(alive[rows].sum()))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pglmm._model.problem import Problem
-from pglmm._types import Array
+from pglmm._types import Array, Mask
 
 
 @dataclass(frozen=True)
@@ -17,7 +17,7 @@ class Size:
     random: int
 
     @classmethod
-    def of(cls, problem: Problem, theta: Array, estimated: Array) -> "Size":
+    def of(cls, problem: Problem, theta: Array, estimated: Mask) -> "Size":
         """Count what is not zero, and what is `estimated` without a penalty even if it is."""
         counted = (theta != 0) | estimated
         alive = problem.alive(counted.astype(float))

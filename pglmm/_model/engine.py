@@ -2,10 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol, TypeVar
 
 from pglmm._model.penalties import Penalty
-from pglmm._types import Array
+from pglmm._types import Array, Mask
+
+P_co = TypeVar("P_co", covariant=True)  # the kind of point that an engine shows to `give_up`
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,8 +20,8 @@ class Model:
     iterations: int
 
 
-class Engine(Protocol):
+class Engine(Protocol[P_co]):
     def fit(
-        self, penalty: Penalty, start: Array, free: Array, give_up: Callable[[Any], bool] | None
+        self, penalty: Penalty, start: Array, free: Mask, give_up: Callable[[P_co], bool] | None
     ) -> Model:
         """Fit from `start`, moving only the parameters marked `free`."""

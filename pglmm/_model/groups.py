@@ -3,29 +3,36 @@
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
+from typing import cast
 
 import numpy as np
 from scipy import sparse
 
-from pglmm._types import Array
+from pglmm._model.matrices import times
+from pglmm._types import Array, Indices, Mask
 
 _SMALL_PRODUCT = 6  # up to this many entries, elementwise work beats batched BLAS
 _LARGE_GROUP = 40  # from this mean size, a product for each group beats gathering padded batches
+
+
+def sum_by(labels: Indices, values: Array, count: int = 0) -> Array:
+    """The total of `values` for each label, of which there are at least `count`."""
+    return cast(Array, np.bincount(labels, values, count))  # NumPy's stub ignores the weights
 
 
 @dataclass(frozen=True)
 class Batch:
     """Rows of several distinct groups, padded to one length."""
 
-    groups: Array  # (S,)
-    rows: Array  # (S, n); padding repeats a real row
-    real: Array  # (S, n) False on the padding
+    groups: Indices  # (S,)
+    rows: Indices  # (S, n); padding repeats a real row
+    real: Mask  # (S, n) False on the padding
 
 
 class Groups:
     """A partition of N rows, in any order, into `count` groups."""
 
-    def __init__(self, codes: Array, count: int) -> None:
+    def __init__(self, codes: Indices, count: int) -> None:
         self.codes = codes
         self.count = count
         self.sizes = np.bincount(codes, minlength=count)
@@ -33,17 +40,17 @@ class Groups:
         self._cells: dict[Groups, Groups] = {}
 
     @cached_property
-    def order(self) -> Array:
+    def order(self) -> Indices:
         """The rows, sorted by group."""
         return np.argsort(self.codes, kind="stable")
 
     @cached_property
-    def starts(self) -> Array:
+    def starts(self) -> Indices:
         """Where each group begins in `order`, and then N."""
         return np.concatenate([[0], np.cumsum(self.sizes)])
 
     @cached_property
-    def _indicator(self) -> sparse.csr_array:
+    def _indicator(self) -> "sparse.csr_array[np.float64]":
         n = len(self.codes)
         return sparse.csr_array((np.ones(n), self.order, self.starts), shape=(self.count, n))
 
@@ -59,7 +66,7 @@ class Groups:
         return bool((np.diff(self.codes) >= 0).all())
 
     @cached_property
-    def _places(self) -> Array:
+    def _places(self) -> Indices:
         """Where each row is in `order`."""
         return np.argsort(self.order)
 
@@ -77,9 +84,9 @@ class Groups:
         """(N, ...) -> (count, ...)."""
         flat = values.reshape(len(values), -1)
         if flat.shape[1] == 1:
-            total = np.bincount(self.codes, flat[:, 0], self.count)
+            total = sum_by(self.codes, flat[:, 0], self.count)
         else:
-            total = self._indicator @ flat
+            total = times(self._indicator, flat)
         return total.reshape(self.count, *values.shape[1:])
 
     def cross(self, a: Array, b: Array) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 
 from pglmm._model.penalties import Penalty, PenaltyShape
 from pglmm._model.problem import Problem
-from pglmm._types import Array
+from pglmm._types import Array, Indices, Mask
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,20 +18,20 @@ class Penalties:
 
     problem: Problem
     shape: PenaltyShape
-    together: Array  # (p,) the group of each fixed effect
+    together: Indices  # (p,) the group of each fixed effect
     fixed: Array  # one multiplier for each of those groups
     rows: list[Array]  # for each term, one for each row
     # For each term, the fixed effect of the same covariate as each row, or -1.
-    partners: list[Array] = field(default_factory=list)
+    partners: list[Indices] = field(default_factory=list)
     hierarchy: bool = False
     # For each term, the first of the rows that each row enters and leaves with.
-    leaders: list[Array] = field(default_factory=list)
+    leaders: list[Indices] = field(default_factory=list)
 
-    def protected(self, theta: Array) -> Array:
+    def protected(self, theta: Array) -> Indices:
         """The fixed effects that the hierarchy frees from the penalty at this theta."""
         return self.with_slope(theta) if self.hierarchy else np.zeros(0, dtype=int)
 
-    def with_slope(self, theta: Array) -> Array:
+    def with_slope(self, theta: Array) -> Indices:
         """The fixed effects whose covariate has a random slope at this theta."""
         pairs = zip(self.partners, self.problem.alive(theta), strict=False)
         return np.unique([j for own, alive in pairs for j in own[alive] if j >= 0]).astype(int)
@@ -56,7 +56,7 @@ class Penalties:
             problem.sample_size,
         )
 
-    def free_after(self, theta: Array) -> Array:
+    def free_after(self, theta: Array) -> Mask:
         """What may move in the next model: a slope that has been dropped stays dropped."""
         alive = self.problem.alive(theta)
         return self.problem.free(

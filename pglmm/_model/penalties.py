@@ -9,7 +9,8 @@ from functools import cached_property
 
 import numpy as np
 
-from pglmm._types import Array
+from pglmm._model.groups import sum_by
+from pglmm._types import Array, Indices, Mask
 
 _NEVER, _TINY = 1e100, 1e-100
 
@@ -24,7 +25,7 @@ class Penalty:
     `group` has a label for each parameter, in runs; the other arrays have an entry for each group.
     """
 
-    group: Array
+    group: Indices
     slope: Array
     bend: Array
     flat: Array
@@ -39,7 +40,7 @@ class Penalty:
         return cls(np.arange(size), zeros, zeros, np.ones(size), zeros)
 
     @cached_property
-    def penalised(self) -> Array:
+    def penalised(self) -> Mask:
         """For each parameter, whether any penalty acts on it."""
         return ((self.slope > 0) | (self.ridge > 0))[self.group]
 
@@ -47,7 +48,7 @@ class Penalty:
         """A barrier stands against the log-likelihood itself, and so is not scaled."""
         return replace(self, slope=self.slope * factor, ridge=self.ridge * factor)
 
-    def on(self, index: Array) -> "Penalty":
+    def on(self, index: Indices) -> "Penalty":
         """The penalty on theta[index], with the rest taken as zero."""
         kept, group = np.unique(self.group[index], return_inverse=True)
         slope, bend, flat, ridge = (a[kept] for a in (self.slope, self.bend, self.flat, self.ridge))
@@ -56,7 +57,7 @@ class Penalty:
 
     def norms(self, values: Array) -> Array:
         """The Euclidean norm of each group."""
-        return np.sqrt(np.bincount(self.group, values**2, len(self.slope)))
+        return np.sqrt(sum_by(self.group, values**2, len(self.slope)))
 
     def value(self, theta: Array) -> float:
         return float(self.values(self.norms(theta)).sum())
@@ -106,7 +107,7 @@ class PenaltyShape:
     gamma: float | None = None
     alpha: float = 1.0
 
-    def at(self, group: Array, lambdas: Array, curvature: float, sample_size: float) -> Penalty:
+    def at(self, group: Indices, lambdas: Array, curvature: float, sample_size: float) -> Penalty:
         """The penalty with a lambda for each group, for a loss that is a mean over the sample.
 
         MCP and SCAD are stretched by 1 / `curvature`, so that `gamma` means the same in every

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from pglmm._model.terms import FIXED, Members, ModelSpace
-from pglmm._types import Array
+from pglmm._types import Array, Mask
 
 # A standard deviation's density rises from zero as its power `rise - 1`. A candidate's has no mass
 # at zero, so that what is in a model must matter.
@@ -83,7 +83,7 @@ class Prior:
         shared = sd / np.sqrt([len(effect.columns) for effect in own])
         return np.where([effect.is_level for effect in own], _LEVEL_SD, shared)
 
-    def of_variances(self, is_candidate: Array) -> VariancePrior:
+    def of_variances(self, is_candidate: Mask) -> VariancePrior:
         """For slopes that are candidates, and random effects that are in every model."""
         scale = self.family_scale * np.where(is_candidate, self.slope_scale, 1.0)
         return VariancePrior(scale, np.where(is_candidate, _CANDIDATE_RISE, _GIVEN_RISE))

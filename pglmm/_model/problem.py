@@ -13,7 +13,7 @@ import numpy as np
 from pglmm._model.covariance import Covariance
 from pglmm._model.groups import Groups
 from pglmm._model.likelihoods import Likelihood
-from pglmm._types import Array, Matrix
+from pglmm._types import Array, Mask, Matrix
 
 _LOG_DISPERSION_RANGE = (-40.0, 18.0)
 
@@ -61,7 +61,7 @@ class Problem:
         """Each term's Gamma."""
         return [t.covariance.matrix(theta[s]) for t, s in zip(self.terms, self.slices, strict=True)]
 
-    def alive(self, theta: Array) -> list[Array]:
+    def alive(self, theta: Array) -> list[Mask]:
         """For each term, which rows of Gamma are not zero."""
         return [np.abs(gamma).max(axis=1) > 0 for gamma in self.gammas(theta)]
 
@@ -72,7 +72,7 @@ class Problem:
             theta[where] = term.covariance.parameters(term.covariance.canonical(gamma))
         return theta
 
-    def free(self, alive: Sequence[Array]) -> Array:
+    def free(self, alive: Sequence[Mask]) -> Mask:
         """Which of theta can move, when only these rows of each Gamma may be non-zero."""
         free = np.ones(self.size, dtype=bool)
         for term, where, rows in zip(self.terms, self.slices, alive, strict=True):

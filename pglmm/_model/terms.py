@@ -7,7 +7,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from pglmm._types import Array
+from pglmm._types import Indices, Mask
 
 FIXED = -1
 NO_PARTNER = -1
@@ -20,7 +20,7 @@ class Effect:
     """Columns that enter a model together: a fixed term, or a random one of a grouping factor."""
 
     factor: int  # FIXED, or the position of the grouping factor
-    columns: Array  # of X, or of that factor's Z
+    columns: Indices  # of X, or of that factor's Z
     needs: Members = frozenset()  # what must be in the model beside it
     partner: int = NO_PARTNER  # for a slope, the fixed effect of the same term
     is_level: bool = False  # an intercept or a baseline, whose size depends on the units
@@ -36,7 +36,7 @@ class ModelSpace:
         self.is_candidate[list(self.always)] = False
         self.factor = np.array([effect.factor for effect in effects], dtype=int)
         self.partner = np.array([effect.partner for effect in effects], dtype=int)
-        self.is_fixed = self.factor == FIXED
+        self.is_fixed: Mask = self.factor == FIXED
         slopes = self.is_candidate & ~self.is_fixed
         self.n_fixed, self.n_slopes = int(self.is_candidate.sum() - slopes.sum()), int(slopes.sum())
         self.slopes_of = Counter(self.partner[slopes].tolist())  # the candidates beside each effect
@@ -52,12 +52,12 @@ class ModelSpace:
         orphans = frozenset(i for i in members - dropped if self.effects[i].needs & dropped)
         return self.without(members - dropped, orphans) if orphans else members - dropped
 
-    def mask(self, members: Members) -> Array:
+    def mask(self, members: Members) -> Mask:
         inside = np.zeros(len(self.effects), dtype=bool)
         inside[list(members)] = True
         return inside
 
-    def has_partner(self, inside: Array) -> Array:
+    def has_partner(self, inside: Mask) -> Mask:
         """Which effects are slopes whose fixed effect is marked `inside`."""
         return (self.partner != NO_PARTNER) & inside[self.partner]
 
@@ -65,7 +65,7 @@ class ModelSpace:
         """The members that are fixed, or are random effects of one grouping factor, in order."""
         return sorted(i for i in members if self.effects[i].factor == factor)
 
-    def columns(self, effects: Sequence[int]) -> tuple[Array, Array]:
+    def columns(self, effects: Sequence[int]) -> tuple[Indices, Indices]:
         """The columns of these effects, and how many each has."""
         each = [self.effects[i].columns for i in effects]
         sizes = np.array([len(columns) for columns in each], dtype=int)

@@ -3,14 +3,14 @@
 import numba
 import numpy as np
 
-from pglmm._types import Array
+from pglmm._types import Array, Indices
 
 
 def _descend(
     gram: Array,
     gradient: Array,
     x: Array,
-    starts: Array,
+    starts: Indices,
     table: Array,
     tolerance: float,
     max_sweeps: int,

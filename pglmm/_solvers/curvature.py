@@ -5,6 +5,8 @@ information T'V^-1 T / 2 for the variance parameters, where column j of T is dV/
 Both need only solves with H.
 """
 
+from typing import cast
+
 import numpy as np
 from scipy import sparse
 
@@ -12,19 +14,20 @@ from pglmm._model.problem import Problem, RandomTerm
 from pglmm._solvers.loadings import Part
 from pglmm._solvers.modes import Mode
 from pglmm._solvers.precision import BlockPrecision
-from pglmm._types import Array, Matrix
+from pglmm._types import Array, Indices, Operand
 
 _ROTATION_STIFFNESS = 1.0
 
 
-def marginal_gram(mode: Mode, columns: Matrix) -> Array:
+def marginal_gram(mode: Mode, columns: Operand) -> Array:
     """columns' V^-1 columns."""
-    if sparse.issparse(columns):
-        weighted = sparse.diags_array(mode.weights) @ columns
-        gram = (columns.T @ weighted).toarray()
-    else:
+    weighted: Operand
+    if isinstance(columns, np.ndarray):
         weighted = columns * mode.weights[:, None]
         gram = columns.T @ weighted
+    else:
+        weighted = cast("sparse.csr_array[np.float64]", sparse.diags_array(mode.weights) @ columns)
+        gram = (columns.T @ weighted).toarray()
     if gram.size and mode.loadings.size:
         projected = mode.loadings.transposed_dot(weighted)
         gram -= projected.T @ mode.precision.solve(projected)
@@ -32,7 +35,7 @@ def marginal_gram(mode: Mode, columns: Matrix) -> Array:
 
 
 def working_curvature(
-    problem: Problem, theta: Array, mode: Mode, gradient: Array, index: Array
+    problem: Problem, theta: Array, mode: Mode, gradient: Array, index: Indices
 ) -> Array:
     """The curvature in theta[index]."""
     n_fixed = int(np.searchsorted(index, problem.p))
@@ -64,7 +67,7 @@ def working_curvature(
 
 
 def _of_term(
-    term: RandomTerm, part: Part, mode: Mode, own: Array, parameters: Array, gradient: Array
+    term: RandomTerm, part: Part, mode: Mode, own: Indices, parameters: Array, gradient: Array
 ) -> tuple[Array, Array]:
     """A term's columns of T, and the curvature that comes from Sigma being quadratic in Gamma."""
     covariance = term.covariance

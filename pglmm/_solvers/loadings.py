@@ -8,7 +8,7 @@ from scipy import sparse
 
 from pglmm._model.groups import Groups
 from pglmm._model.problem import Problem
-from pglmm._types import Array, Matrix
+from pglmm._types import Array, Indices, Operand
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,7 +16,7 @@ class Part:
     """One term's share of A: row i has `values[i]` in the columns of its group."""
 
     term: int
-    columns: Array  # (r,) the columns of Gamma that are not zero
+    columns: Indices  # (r,) the columns of Gamma that are not zero
     values: Array  # (N, r) Z Gamma
     groups: Groups
     where: slice  # its place in u, group by group
@@ -38,7 +38,7 @@ class Part:
         return self.of(u).take(self.groups.codes, axis=0)
 
     @cached_property
-    def positions(self) -> Array:
+    def positions(self) -> Indices:
         """(N, r): the columns of A that `values` stand in."""
         return self.where.start + self.groups.codes[:, None] * self.width + np.arange(self.width)
 
@@ -49,7 +49,9 @@ class Loadings:
     Columns of Gamma that are zero take no room, unless `columns` names them for each term.
     """
 
-    def __init__(self, problem: Problem, theta: Array, columns: list[Array] | None = None) -> None:
+    def __init__(
+        self, problem: Problem, theta: Array, columns: list[Indices] | None = None
+    ) -> None:
         found = []
         for i, (term, where) in enumerate(zip(problem.terms, problem.slices, strict=True)):
             if columns is not None or theta[where].any():
@@ -63,13 +65,13 @@ class Loadings:
         self._place(len(problem.y), found)
 
     @classmethod
-    def of_parts(cls, n_rows: int, found: list[tuple[int, Array, Array, Groups]]) -> "Loadings":
+    def of_parts(cls, n_rows: int, found: list[tuple[int, Indices, Array, Groups]]) -> "Loadings":
         """From each part's term, columns, values and groups."""
         loadings = cls.__new__(cls)
         loadings._place(n_rows, found)
         return loadings
 
-    def _place(self, n_rows: int, found: list[tuple[int, Array, Array, Groups]]) -> None:
+    def _place(self, n_rows: int, found: list[tuple[int, Indices, Array, Groups]]) -> None:
         self.n_rows = n_rows
         found = sorted(found, key=lambda part: -len(part[1]) * part[3].count)
         self.parts: list[Part] = []
@@ -89,9 +91,9 @@ class Loadings:
             total += np.einsum("nr,nr->n", part.values, part.by_row(u))
         return total
 
-    def transposed_dot(self, v: Matrix) -> Array:
+    def transposed_dot(self, v: Operand) -> Array:
         """A'v for a vector, or for a dense or sparse matrix."""
-        if sparse.issparse(v):
+        if not isinstance(v, np.ndarray):
             return (self.sparse.T @ v).toarray()
         if self.is_dense or not self.parts:
             return self.dense.T @ v
@@ -115,7 +117,7 @@ class Loadings:
         return self.dense @ self.dense.T
 
     @cached_property
-    def sparse(self) -> sparse.csr_array:
+    def sparse(self) -> "sparse.csr_array[np.float64]":
         if not self.parts:
             return sparse.csr_array((self.n_rows, 0))
         values = np.hstack([part.values for part in self.parts])

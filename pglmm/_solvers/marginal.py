@@ -6,11 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
+from pglmm._model.matrices import times
 from pglmm._model.problem import Problem
 from pglmm._solvers.curvature import working_curvature
 from pglmm._solvers.loadings import Part
 from pglmm._solvers.modes import Mode
-from pglmm._types import Array
+from pglmm._types import Array, Indices
 
 
 class MarginalPoint(ABC):
@@ -44,7 +45,7 @@ class MarginalPoint(ABC):
     def variance_parameters(self) -> slice:
         return slice(self.problem.p, self.problem.size - self.problem.likelihood.has_dispersion)
 
-    def curvature(self, index: Array) -> Array:
+    def curvature(self, index: Indices) -> Array:
         return working_curvature(self.problem, self.theta, self.mode, self.gradient, index)
 
     def _chain_rule(
@@ -59,7 +60,7 @@ class MarginalPoint(ABC):
         """
         problem = self.problem
         gradient = np.zeros(problem.size)
-        gradient[: problem.p] = problem.X.T @ by_eta
+        gradient[: problem.p] = times(problem.X.T, by_eta)
         for part, by_values in by_loadings:
             term = problem.terms[part.term]
             by_gamma = np.zeros(term.covariance.shape)

@@ -13,7 +13,7 @@ import numpy as np
 
 from pglmm._model.penalties import Penalty
 from pglmm._solvers.quadratic import solve_quadratic
-from pglmm._types import Array
+from pglmm._types import Array, Indices, Mask
 
 _SECANT_PAIRS = 6
 _LOCAL_STEP = 8.0  # steps with s'y above this are too long to say anything about curvature
@@ -42,7 +42,7 @@ class Point(Protocol):
     @property
     def variance_parameters(self) -> slice: ...
 
-    def curvature(self, index: Array) -> Array:
+    def curvature(self, index: Indices) -> Array:
         """A positive semi-definite stand-in for the Hessian in theta[index]."""
 
     def at(self, theta: Array) -> Self:
@@ -71,7 +71,7 @@ class Solution(Generic[P]):
 def minimise(
     point: P,
     penalty: Penalty,
-    free: Array,
+    free: Mask,
     stopping: Stopping,
     give_up: Callable[[P], bool] | None = None,
 ) -> Solution[P]:
@@ -103,7 +103,7 @@ def minimise(
 
 
 def _step(
-    point: P, gram: Array, index: Array, penalty: Penalty, damping: float, stopping: Stopping
+    point: P, gram: Array, index: Indices, penalty: Penalty, damping: float, stopping: Stopping
 ) -> tuple[P | None, float, bool]:
     """(the next point, or None if there is none; the next damping; whether this is the end)."""
     here = point.theta[index]
@@ -131,7 +131,7 @@ def _step(
         gain = relief + point.value - trial.value
         gain += penalty.barrier_value(here) - penalty.barrier_value(there)
         if point.ignored_gradient is not None:
-            gain += point.ignored_gradient[index] @ step
+            gain += float(point.ignored_gradient[index] @ step)
         if np.isfinite(gain) and gain > 0.1 * promise - rounding:
             settled = np.abs(step).max() * (1 + damping) < stopping.change
             if gain > 0.6 * promise:
@@ -141,7 +141,7 @@ def _step(
     return None, damping, False
 
 
-def _working_set(point: Point, penalty: Penalty, free: Array) -> Array:
+def _working_set(point: Point, penalty: Penalty, free: Mask) -> Indices:
     """The non-zero and the unpenalised parameters, and the zeros that most want to move."""
     inside = (penalty.norms(point.theta) > 0) | (penalty.slope == 0)
     pull = penalty.norms(np.where(free, point.gradient, 0.0))
@@ -151,7 +151,7 @@ def _working_set(point: Point, penalty: Penalty, free: Array) -> Array:
     return np.flatnonzero(inside[penalty.group] & free)
 
 
-def _floors(point: Point, gram: Array, index: Array, penalty: Penalty) -> Array:
+def _floors(point: Point, gram: Array, index: Indices, penalty: Penalty) -> Array:
     """How far each group may shrink in one step.
 
     The likelihood is even in a row of Gamma, so zero is always a local minimum of the penalised
@@ -163,7 +163,7 @@ def _floors(point: Point, gram: Array, index: Array, penalty: Penalty) -> Array:
     return np.where(evidence > _NEGLIGIBLE_ROW, _SHRINK_LIMIT * penalty.norms(rows), 0.0)
 
 
-def _with_secants(gram: Array, history: list[tuple[Array, Array]], index: Array) -> Array:
+def _with_secants(gram: Array, history: list[tuple[Array, Array]], index: Indices) -> Array:
     """Correct the curvature by BFGS updates from the last few short steps."""
     for full_step, full_change in history:
         step, change = full_step[index], full_change[index]

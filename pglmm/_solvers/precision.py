@@ -2,12 +2,13 @@
 
 from abc import ABC, abstractmethod
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 from scipy import linalg, sparse
 
 from pglmm._solvers.loadings import Loadings, Part
-from pglmm._types import Array, Matrix
+from pglmm._types import Array, Indices, Operand
 
 _DENSE_ENTRIES = 200_000  # a cross block up to this size is kept dense
 _CHUNK_ENTRIES = 8_000_000
@@ -101,6 +102,9 @@ class SchurPrecision(Precision):
     With H = [[D, B], [B', C]], E = D^-1 B and S = C - B'E.
     """
 
+    eliminated: Operand  # E
+    rest_inverse: Operand  # S^-1
+
     def __init__(self, loadings: Loadings, weights: Array) -> None:
         first, *rest = self.parts = loadings.parts
         self.weights = weights
@@ -116,12 +120,12 @@ class SchurPrecision(Precision):
             self.rest_inverse, rest_log = inverse_and_log_determinant(schur)
         else:
             weighted = _by_rows(self.values * weights[:, None], self.positions, n_rest)
-            cross = (_by_rows(first.values, first.positions, first.size).T @ weighted).tocsr()
-            own = (_by_rows(self.values, self.positions, n_rest).T @ weighted).tocsr()
+            across = (_by_rows(first.values, first.positions, first.size).T @ weighted).tocsr()
+            within = (_by_rows(self.values, self.positions, n_rest).T @ weighted).tocsr()
             steps = np.arange(first.groups.count + 1)
             blocks = sparse.bsr_array((self.head.inverse, steps[:-1], steps))
-            self.eliminated = blocks.tocsr() @ cross
-            schur = own - cross.T @ self.eliminated + sparse.eye_array(n_rest)
+            self.eliminated = blocks.tocsr() @ across
+            schur = within - across.T @ self.eliminated + sparse.eye_array(n_rest)
             self.rest_inverse, rest_log = _sparse_inverse(sparse.csr_array(schur))
         self.log_determinant = self.head.log_determinant + rest_log
 
@@ -141,11 +145,11 @@ class SchurPrecision(Precision):
         head = np.empty_like(first.values)
         rest = np.empty_like(self.values)
         chunk = max(_CHUNK_ENTRIES // (self.rest_inverse.shape[0] * r), 1)
-        if sparse.issparse(self.rest_inverse):
+        if not isinstance(self.rest_inverse, np.ndarray):
             chunk = groups.count
         for low in range(0, groups.count, chunk):
             high = min(low + chunk, groups.count)
-            F = self.eliminated[low * r : high * r] @ self.rest_inverse
+            F = cast(Operand, self.eliminated[low * r : high * r] @ self.rest_inverse)
             members = groups.order[groups.starts[low] : groups.starts[high]]
             pieces = 1 + len(members) * max(r, rest.shape[1]) * rest.shape[1] // _CHUNK_ENTRIES
             for rows in (
@@ -183,20 +187,20 @@ def _dense_product(left: Part, right: Part, weights: Array) -> Array:
     return by_group.transpose(0, 2, 1, 3).reshape(left.size, right.size)
 
 
-def _by_rows(values: Array, columns: Array, width: int) -> sparse.csr_array:
+def _by_rows(values: Array, columns: Indices, width: int) -> "sparse.csr_array[np.float64]":
     starts = np.arange(len(values) + 1) * values.shape[1]
     return sparse.csr_array((values.ravel(), columns.ravel(), starts), (len(values), width))
 
 
-def _gather(matrix: Matrix, rows: Array, columns: Array) -> Array:
+def _gather(matrix: Operand, rows: Indices, columns: Indices) -> Array:
     """matrix[rows[n, i], columns[n, j]] as (n, i, j)."""
-    if not sparse.issparse(matrix):
+    if isinstance(matrix, np.ndarray):
         return matrix.take(rows[:, :, None] * matrix.shape[1] + columns[:, None, :])
     i, j = np.broadcast_arrays(rows[:, :, None], columns[:, None, :])
     return np.asarray(matrix[i.ravel(), j.ravel()]).reshape(i.shape)
 
 
-def _sparse_inverse(matrix: sparse.csr_array) -> tuple[Matrix, float]:
+def _sparse_inverse(matrix: "sparse.csr_array[np.float64]") -> tuple[Operand, float]:
     """Invert each connected block on its own. Nested factors give many small ones."""
     from scipy.sparse.csgraph import connected_components
 
@@ -222,7 +226,7 @@ class _DensePrecision(Precision):
     def __init__(self, loadings: Loadings, inner: Array) -> None:
         self.loadings = loadings
         inner.flat[:: len(inner) + 1] += 1
-        self._lower = np.linalg.cholesky(inner)
+        self._lower = np.linalg.cholesky(inner).astype(float, copy=False)
         self.log_determinant = 2 * float(np.log(np.diag(self._lower)).sum())
 
     def _inner_solve(self, v: Array) -> Array:

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import linalg
 
+from pglmm._model.groups import sum_by
 from pglmm._model.penalties import Penalty
 from pglmm._types import Array
 
@@ -85,7 +86,7 @@ def _newton_on_support(
     hessian += np.diag(penalty.ridge[group])
     step = np.zeros_like(x)
     step[index] = -solve_positive(hessian, gradient[index] + pull * unit)
-    inward = -np.bincount(group, step[index] * unit, len(norms))
+    inward = -sum_by(group, step[index] * unit, len(norms))
     shrinking = inward > 0
     step *= np.min((norms - floors)[shrinking] / inward[shrinking], initial=1.0)
     moved = gram @ step

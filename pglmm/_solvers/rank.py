@@ -13,13 +13,13 @@ def dependent(values: Matrix, weights: Array) -> list[int]:
     if values.shape[1] == 0:
         return []
     root = np.sqrt(weights / weights.sum())
-    if sparse.issparse(values):
+    if isinstance(values, np.ndarray):
+        triangle = values * root[:, None]
+    else:
         scaled = sparse.diags_array(root) @ values
         eigenvalues, vectors = np.linalg.eigh((scaled.T @ scaled).toarray())
         eigenvalues[eigenvalues < 1e-12 * eigenvalues.max()] = 0
         triangle = np.sqrt(eigenvalues)[:, None] * vectors.T
-    else:
-        triangle = values * root[:, None]
     found: list[int] = []
     columns = list(range(values.shape[1]))
     while columns:
