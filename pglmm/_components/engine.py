@@ -16,7 +16,7 @@ from pglmm._model.engine import Model
 from pglmm._model.penalties import Penalty
 from pglmm._model.problem import Problem, RandomTerm
 from pglmm._solvers.newton import minimise
-from pglmm._types import Array
+from pglmm._types import Array, Indices, Mask
 
 LEAST_GAIN = 1e-4  # in log-likelihood, for a block to enter or leave
 _MOST_FAILED_MOVES = 3
@@ -31,7 +31,7 @@ def _narrowed(term: RandomTerm) -> RandomTerm:
     return RandomTerm(Z, term.groups, Covariance([Block("identity", n)]))
 
 
-def _point(problem: Problem, theta: Array, guess: Array | None) -> tuple[BlockPoint, Array]:
+def _point(problem: Problem, theta: Array, guess: Array | None) -> tuple[BlockPoint, Indices]:
     """The likelihood without the blocks at zero, and where its parameters stand in theta."""
     blocks = np.flatnonzero(theta[problem.p : problem.p + len(problem.terms)])
     rest = np.arange(problem.p + len(problem.terms), problem.size)
@@ -61,7 +61,7 @@ class State:
     def objective(self, penalty: Penalty) -> float:
         return penalty.value(self.model.theta) - self.model.log_lik
 
-    def with_sd(self, blocks: Array | int, sd: Array | float) -> Array:
+    def with_sd(self, blocks: Indices | int, sd: Array | float) -> Array:
         theta = self.model.theta.copy()
         theta[self.problem.p + blocks] = sd
         return theta
@@ -130,7 +130,7 @@ class ComponentEngine:
         model = Model(theta, -end.value, solution.converged, solution.iterations)
         return State(self.problem, model, end, is_exact)
 
-    def settle(self, penalty: Penalty, state: State, allowed: Array | None = None) -> State:
+    def settle(self, penalty: Penalty, state: State, allowed: Mask | None = None) -> State:
         """Let blocks enter and leave while that lowers the objective.
 
         The profiles only propose a move; a fit decides. Moves are tried together, and then singly.

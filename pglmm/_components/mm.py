@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from pglmm._laplace.objective import LaplacePoint
+from pglmm._model.matrices import times
 from pglmm._model.penalties import Penalty
 from pglmm._solvers.curvature import marginal_gram
 from pglmm._solvers.modes import Mode
@@ -67,7 +68,7 @@ class Iterate:
         X = self.problem.X
         if self.problem.p == 0:
             return np.zeros(0)
-        return solve_positive(marginal_gram(self.mode, X), X.T @ self.mode.score)
+        return solve_positive(marginal_gram(self.mode, X), times(X.T, self.mode.score))
 
     def residual_ratio(self, mode: Mode) -> float:
         """Gaussian: the residual sum of squares over its expectation."""
@@ -80,7 +81,8 @@ class Iterate:
 
     def distance(self) -> float:
         """How far this is from a fixed point. The length of an MM step would understate that."""
-        errors = [np.sqrt(abs(self.mode.score @ (self.problem.X @ self.beta_step))) / 10]
+        gain = float(self.mode.score @ times(self.problem.X, self.beta_step))
+        errors = [np.sqrt(abs(gain)) / 10]
         if self.problem.likelihood.is_normal:
             errors.append(self.residual_ratio(self.mode) - 1)
         return float(np.abs(np.append(errors, self.imbalance)).max())
@@ -131,7 +133,7 @@ UPDATES = {"mmla1": mmla1_update, "mmla2": mmla2_update}
 def mm_step(here: Iterate, algorithm: str) -> Array:
     """The next theta: beta, and then the variances given beta and u."""
     problem, mode, theta = here.problem, here.mode, here.theta.copy()
-    shift = problem.X @ here.beta_step
+    shift = times(problem.X, here.beta_step)
     follow = -mode.precision.solve(mode.loadings.transposed_dot(mode.weights * shift))
     shift = shift + mode.loadings.dot(follow)
     for length in 0.5 ** np.arange(30):

@@ -11,7 +11,7 @@ from pglmm._model.engine import Model
 from pglmm._model.path import Path, Step
 from pglmm._model.penalties import Penalty, PenaltyShape
 from pglmm._model.problem import Problem
-from pglmm._types import Array, Report
+from pglmm._types import Array, Indices, Mask, Report
 
 _LAST_PRICE = 0.25  # in log-likelihood, of a barely detectable block at the smallest lambda
 _SHORTEST_RANGE, _LONGEST_RANGE = 0.2, 1e-5
@@ -26,11 +26,11 @@ class BlockPenalties:
     multipliers: Array
 
     @property
-    def allowed(self) -> Array:
+    def allowed(self) -> Mask:
         return np.isfinite(self.multipliers)
 
     @property
-    def blocks(self) -> Array:
+    def blocks(self) -> Indices:
         return self.problem.p + np.arange(len(self.multipliers))
 
     def at(self, value: float) -> Penalty:
@@ -138,7 +138,7 @@ def scored_refits(
     return path, state.is_saturated
 
 
-def unpenalised_parameters(problem: Problem) -> Array:
+def unpenalised_parameters(problem: Problem) -> Mask:
     """Beta and the dispersion."""
     mask = np.ones(problem.size, dtype=bool)
     mask[problem.p : problem.p + len(problem.terms)] = False

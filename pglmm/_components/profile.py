@@ -13,17 +13,18 @@ log-determinant changes with X beta, through the weights: it makes the slope at 
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 from scipy import linalg, sparse
 
-from pglmm._model.matrices import dense
+from pglmm._model.matrices import dense, times
 from pglmm._model.penalties import Penalty
 from pglmm._model.problem import Problem, RandomTerm
 from pglmm._solvers.curvature import marginal_gram
 from pglmm._solvers.modes import Mode
 from pglmm._solvers.quadratic import solve_positive
-from pglmm._types import Array, Matrix
+from pglmm._types import Array, Indices, Operand
 
 _GRID = np.append(0.0, np.geomspace(0.1, 300, 47))  # in units of a block's `unit`
 _COARSE = slice(0, 34, 3)
@@ -72,14 +73,14 @@ def profiles(
 
 
 def _working_model(
-    problem: Problem, mode: Mode, drift: Array, widths: Array
-) -> Iterator[tuple[Array, Array, Array, Array]]:
+    problem: Problem, mode: Mode, drift: Array, widths: Indices
+) -> Iterator[tuple[Indices, Array, Array, Array]]:
     """For the blocks of each width: which, Z'V^-1 Z without and with X projected out, c and g."""
     p, X, gram = problem.p, dense(problem.X), _gram_function(problem, mode)
     weighted = X * mode.weights[:, None]
     if p and mode.loadings.size:
         explained = mode.precision.solve(mode.loadings.transposed_dot(weighted))
-        weighted -= mode.weights[:, None] * (mode.loadings.sparse @ explained)
+        weighted -= mode.weights[:, None] * times(mode.loadings.sparse, explained)
     regression = solve_positive(X.T @ weighted, weighted.T) if p else X.T
     score = mode.score - drift
     score = np.column_stack([score - regression.T @ (X.T @ score), drift])
@@ -92,27 +93,27 @@ def _working_model(
             yield blocks, grams, grams - shared, np.array([Z.T @ score for Z in each])
 
 
-def _gram_function(problem: Problem, mode: Mode) -> Callable[[Matrix], Array]:
+def _gram_function(problem: Problem, mode: Mode) -> Callable[[Operand], Array]:
     """Z -> Z'V^-1 Z. With dense blocks, one solve serves them all."""
     n, loadings, weights = len(problem.y), mode.loadings, mode.weights[:, None]
     if all(term.groups.count > 1 for term in problem.terms):
         return lambda Z: marginal_gram(mode, Z)
     if loadings.size > n:
         inverse = marginal_gram(mode, np.eye(n))
-        return lambda Z: Z.T @ (inverse @ Z)
+        return lambda Z: times(Z.T, times(inverse, Z))
     # V^-1 = W - B'B
     A = loadings.dense
     lower = np.linalg.cholesky(A.T @ (weights * A) + np.eye(loadings.size))
     B = linalg.solve_triangular(lower, (weights * A).T, lower=True) if loadings.size else A.T
 
-    def gram(Z: Matrix) -> Array:
+    def gram(Z: Operand) -> Array:
         explained = B @ Z
-        return dense(Z.T @ (Z * weights)) - explained.T @ explained
+        return dense(cast(Operand, Z.T @ (Z * weights))) - explained.T @ explained
 
     return gram
 
 
-def _matrix(term: RandomTerm) -> Matrix:
+def _matrix(term: RandomTerm) -> Operand:
     if term.groups.count == 1:
         return term.Z
     n = len(term.Z)

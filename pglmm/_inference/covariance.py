@@ -11,14 +11,14 @@ from pglmm._mcecm.m_step import Expectation, QPoint
 from pglmm._mcecm.samplers.base import Chains
 from pglmm._mcecm.whitening import Whitened
 from pglmm._model.problem import Problem
-from pglmm._types import Array
+from pglmm._types import Array, Indices, Mask
 
 _STEP = 2e-3  # of a standard error
 
 
 def fixed_covariance(
-    problem: Problem, theta: Array, estimated: Array, draws: Draws | None
-) -> tuple[Array, Array]:
+    problem: Problem, theta: Array, estimated: Mask, draws: Draws | None
+) -> tuple[Indices, Array]:
     """The fixed effects that were estimated, and their covariance on the standardised scale.
 
     The information is the derivative of the score, taken by differences. Variances at zero are

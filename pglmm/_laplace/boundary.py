@@ -8,7 +8,7 @@ import numpy as np
 
 from pglmm._laplace.objective import LaplacePoint
 from pglmm._model.problem import Problem
-from pglmm._types import Array
+from pglmm._types import Array, Mask
 
 
 def row_information(problem: Problem, weights: Array) -> list[Array]:
@@ -29,7 +29,7 @@ def snapped(problem: Problem, theta: Array, weights: Array, least_signal: float)
     return problem.with_gammas(theta, gammas)
 
 
-def revived(point: LaplacePoint, candidates: Array) -> Array | None:
+def revived(point: LaplacePoint, candidates: Mask) -> Array | None:
     """A start with those diagonal entries lifted off zero that the likelihood wants larger.
 
     `candidates` marks the parameters to consider. Returns None if every zero is a minimum.

@@ -11,7 +11,7 @@ from pglmm._model.engine import Model
 from pglmm._model.penalties import Penalty
 from pglmm._model.problem import Problem
 from pglmm._solvers.newton import Solution, Stopping, minimise
-from pglmm._types import Array
+from pglmm._types import Array, Mask
 
 TIGHT = Stopping(gain=1e-9, iterations=500)
 ON_A_PATH = Stopping(gain=1e-6, iterations=300)
@@ -28,7 +28,7 @@ def restarted(problem: Problem, theta: Array) -> Array:
 def optimise(
     start: LaplacePoint,
     penalty: Penalty,
-    free: Array,
+    free: Mask,
     stopping: Stopping,
     give_up: Callable[[LaplacePoint], bool] | None = None,
 ) -> Solution[LaplacePoint]:
@@ -78,7 +78,7 @@ class LaplaceEngine:
         self,
         penalty: Penalty,
         start: Array,
-        free: Array,
+        free: Mask,
         give_up: Callable[[LaplacePoint], bool] | None = None,
     ) -> Model:
         point = self.point(restarted(self.problem, start))
@@ -92,7 +92,7 @@ class LaplaceEngine:
         self,
         penalty: Penalty,
         start: Array,
-        free: Array,
+        free: Mask,
         give_up: Callable[[LaplacePoint], bool] | None = None,
     ) -> Model:
         """`fit`, as a start for another method: it halts before the approximation breaks down.

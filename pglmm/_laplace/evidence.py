@@ -17,7 +17,7 @@ from pglmm._model.terms import FIXED, Members, ModelSpace
 from pglmm._solvers.joint import JointNormal
 from pglmm._solvers.loadings import Loadings
 from pglmm._solvers.sites import ExactRows, Sites, TiltedRows
-from pglmm._types import Array
+from pglmm._types import Array, Indices, Mask
 
 _TOLERANCE = 0.02  # on a step's change of the log evidence; the next is about a fifth of it
 _SETTLED = 3  # iterations, after which the last change bounds all that are to come
@@ -96,12 +96,12 @@ class Layout:
                 found.append((i, columns, Z * sd[owner], term.groups))
         return Loadings.of_parts(len(self.problem.y), found)
 
-    def owner_of_each(self, loadings: Loadings) -> Array:
+    def owner_of_each(self, loadings: Loadings) -> Indices:
         """For each entry of u, the position of its variance."""
         each = (np.tile(self.random_owner[p.term], p.groups.count) for p in loadings.parts)
         return np.concatenate([np.zeros(0, dtype=int), *each])
 
-    def unit_starts(self, loadings: Loadings) -> Array:
+    def unit_starts(self, loadings: Loadings) -> Indices:
         """Where each term of each group begins in u, and then its length."""
         each = (np.tile(self.random_columns[p.term][1], p.groups.count) for p in loadings.parts)
         return np.cumsum(np.concatenate([[0], *each]))
@@ -179,7 +179,7 @@ def reduced(model: Posterior, layout: Layout) -> Posterior:
     loadings = layout.loadings(np.array(list(variances.values())))
     normal = JointNormal(layout.X, loadings, weights, weighted_z)
 
-    def by_scale(normal: JointNormal, among: Array) -> Array:
+    def by_scale(normal: JointNormal, among: Mask) -> Array:
         value = (normal.fitted @ weighted_z - normal.log_determinant) / 2
         return value + _at_each_scale(normal, among)
 
@@ -193,7 +193,7 @@ def reduced(model: Posterior, layout: Layout) -> Posterior:
     )  # fmt: skip
 
 
-def _at_each_scale(normal: JointNormal, among: Array) -> Array:
+def _at_each_scale(normal: JointNormal, among: Mask) -> Array:
     """The log of each scale's share of the evidence: the posterior mean of a ratio of priors."""
     values, vectors = np.linalg.eigh(normal.covariance[np.ix_(among, among)])
     excess = FIXED_SCALES[:, None] ** -2 - 1

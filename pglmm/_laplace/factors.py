@@ -9,13 +9,13 @@ from pglmm._laplace.start import glm_point
 from pglmm._model.covariance import Block, Covariance
 from pglmm._model.penalties import Penalty
 from pglmm._model.problem import Problem, RandomTerm
-from pglmm._types import Array
+from pglmm._types import Array, Mask
 
 _LIKELY_SLOPE = 3.0  # standard deviations of the score for a variance
 _LEAST_CANDIDATES = 12
 
 
-def rough_effects(problem: Problem, theta: Array, i: int, allowed: Array, kept: Array) -> Array:
+def rough_effects(problem: Problem, theta: Array, i: int, allowed: Mask, kept: Mask) -> Array:
     """(groups, q) estimates of term i's effects under an independent covariance.
 
     Only the rows in `kept`, and those of `allowed` whose scores vary between groups, are fitted.
@@ -63,7 +63,7 @@ def growth_ratio(effects: Array, most: int) -> int:
     return int(np.argmax(growth[:-1] / growth[1:])) + 1
 
 
-def factor_start(problem: Problem, theta: Array, free: Array, penalised: list[Array]) -> Array:
+def factor_start(problem: Problem, theta: Array, free: Mask, penalised: list[Array]) -> Array:
     """Theta with each factor block started at the principal components of the rough effects."""
     gammas, movable = problem.gammas(theta), problem.alive(free.astype(float))
     for i, term in enumerate(problem.terms):

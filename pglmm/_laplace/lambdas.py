@@ -4,9 +4,10 @@ import numpy as np
 
 from pglmm._laplace.objective import LaplacePoint, require_finite_likelihood
 from pglmm._laplace.start import fit_glm, glm_point
+from pglmm._model.groups import sum_by
 from pglmm._model.multipliers import Penalties
 from pglmm._model.penalties import Penalty
-from pglmm._types import Array
+from pglmm._types import Array, Mask
 
 
 def default_lambda_min(multipliers: Array) -> float:
@@ -14,11 +15,11 @@ def default_lambda_min(multipliers: Array) -> float:
     return 0.01 if predictors <= 50 else 0.05 if predictors <= 200 else 0.1
 
 
-def entry_lambda(point: LaplacePoint, penalties: Penalties, free: Array | None = None) -> float:
+def entry_lambda(point: LaplacePoint, penalties: Penalties, free: Mask | None = None) -> float:
     """The least lambda0 at which the penalised fixed effects, zero at `point`, all stay zero."""
     p, multipliers = point.problem.p, penalties.fixed
     gradient = point.gradient[:p] * (True if free is None else free[:p])
-    pull = np.sqrt(np.bincount(penalties.together, gradient**2, len(multipliers)))
+    pull = np.sqrt(sum_by(penalties.together, gradient**2, len(multipliers)))
     largest = np.max(pull[multipliers > 0] / multipliers[multipliers > 0], initial=0.0)
     return float(
         largest / (point.penalty_scale * point.problem.sample_size * penalties.shape.alpha)

@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from pglmm._errors import InputError
+from pglmm._model.matrices import times
 from pglmm._model.problem import Problem
 from pglmm._solvers.marginal import MarginalPoint
 from pglmm._solvers.modes import find_mode
@@ -92,7 +93,7 @@ class LaplacePoint(MarginalPoint):
     @cached_property
     def _ignored(self) -> Array:
         ignored = np.zeros(self.problem.size)
-        ignored[: self.problem.p] = self.problem.X.T @ self._sensitivities[3]
+        ignored[: self.problem.p] = times(self.problem.X.T, self._sensitivities[3])
         return ignored
 
     @property

@@ -4,10 +4,10 @@ import numpy as np
 
 from pglmm._model.problem import Problem
 from pglmm._solvers.rank import dependent
-from pglmm._types import Array
+from pglmm._types import Mask
 
 
-def selected_parameters(problem: Problem, selected: Array, estimated: Array) -> Array:
+def selected_parameters(problem: Problem, selected: Mask, estimated: Mask) -> Mask:
     """What is free: the `selected` parameters, and those that were never penalised.
 
     A penalised fit can keep columns that depend on each other. The later ones are left out.

@@ -24,7 +24,8 @@ def near_separation(point: LaplacePoint, effects_per_unit: float) -> bool:
         return False
     mean = problem.likelihood.mean(point.mode.eta)
     effects = np.count_nonzero(theta[: problem.p]) + sum(map(np.sum, problem.alive(theta)))
-    return bool(effects > max(effects_per_unit * problem.weights @ (mean * (1 - mean)), 10))
+    most = float(effects_per_unit * problem.weights @ (mean * (1 - mean)))
+    return bool(effects > max(most, 10))
 
 
 def runs_away(start: Array) -> Callable[[LaplacePoint], bool]:

@@ -1,7 +1,8 @@
 """Starting values."""
 
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import cast
 
 import numpy as np
 from scipy import sparse
@@ -10,32 +11,33 @@ from pglmm._laplace.engine import LAX, LaplaceEngine
 from pglmm._laplace.objective import LaplacePoint
 from pglmm._model.covariance import Block, Covariance
 from pglmm._model.engine import Model
+from pglmm._model.matrices import dense, times
 from pglmm._model.penalties import Penalty
 from pglmm._model.problem import Problem, RandomTerm
 from pglmm._solvers.newton import minimise
 from pglmm._solvers.quadratic import solve_positive
-from pglmm._types import Array
+from pglmm._types import Array, Indices, Mask, Operand
 
 _LEAST_STARTING_VARIANCE = 0.5
 _TOTAL_STARTING_VARIANCE = 6.0
 
 
-def _least_squares_start(glm: Problem, columns: Array) -> Array:
+def _least_squares_start(glm: Problem, columns: Indices) -> Array:
     """Theta with these columns fitted to the linked response, less the offset."""
     theta = np.zeros(glm.size)
     if len(columns):
         X = glm.X[:, columns]
-        X = X.toarray() if sparse.issparse(X) and len(columns) == 1 else X
+        X = dense(X) if len(columns) == 1 else X
         target = glm.likelihood.starting_eta(glm.y)
         weights = glm.weights * glm.likelihood.curvature(glm.y, target, 1.0)[0]
-        weighted = sparse.diags_array(weights) @ X
+        weighted = cast(Operand, sparse.diags_array(weights) @ X)
         gram = X.T @ weighted
-        gram = gram.toarray() if sparse.issparse(gram) else gram
-        theta[columns] = solve_positive(gram, weighted.T @ (target - glm.offset))
+        gram = gram if isinstance(gram, np.ndarray) else gram.toarray()
+        theta[columns] = solve_positive(gram, times(weighted.T, target - glm.offset))
     return theta
 
 
-def fit_glm(problem: Problem, penalty: Penalty, free: Array, start: Array | None = None) -> Model:
+def fit_glm(problem: Problem, penalty: Penalty, free: Mask, start: Array | None = None) -> Model:
     """Fit the model without its random effects. All vectors have the mixed model's length."""
     glm = problem.without_random_effects()
     index = np.arange(glm.size)
@@ -82,7 +84,9 @@ def glm_point(problem: Problem, theta: Array) -> LaplacePoint:
     return LaplacePoint(glm, np.append(theta[: glm.p], theta[problem.size - glm.size + glm.p :]))
 
 
-def with_variances(problem: Problem, theta: Array, variances: list[Any], free: Array) -> Array:
+def with_variances(
+    problem: Problem, theta: Array, variances: Sequence[Array | float], free: Mask
+) -> Array:
     """Theta with each Gamma diagonal in its free rows. A term has one variance, or one a row."""
     gammas = [
         np.sqrt(np.reshape(variance, (-1, 1))) * np.eye(*term.covariance.shape)

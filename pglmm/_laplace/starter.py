@@ -18,7 +18,7 @@ from pglmm._model.engine import Model
 from pglmm._model.multipliers import Penalties
 from pglmm._model.penalties import Penalty
 from pglmm._solvers.newton import Stopping
-from pglmm._types import Array
+from pglmm._types import Array, Indices, Mask
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,10 +27,10 @@ class Starter:
 
     penalties: Penalties
     variance: float | None = None  # None: recommended
-    only_with_fixed_effect: list[Array] | None = None  # each row's fixed effect, or -1
+    only_with_fixed_effect: list[Indices] | None = None  # each row's fixed effect, or -1
     stopping: Stopping = LAX
 
-    def values(self, penalty: Penalty, free: Array) -> tuple[Array, Array]:
+    def values(self, penalty: Penalty, free: Mask) -> tuple[Array, Mask]:
         """Theta, and which of it may move."""
         problem = self.penalties.problem
         theta = fit_glm(problem, penalty, free).theta

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from pglmm._laplace.objective import LaplacePoint
+from pglmm._model.groups import sum_by
 from pglmm._model.multipliers import Penalties
 from pglmm._solvers.precision import factorise
 from pglmm._types import Array
@@ -31,12 +32,12 @@ def retained_information(null: LaplacePoint) -> Array:
     of_ones = across @ np.ones(len(weights))
     solved_ones = precision.solve(of_ones)
     shares = np.ones(problem.p)
-    is_sparse = sparse.issparse(problem.X)
+    is_sparse = not isinstance(problem.X, np.ndarray)
     width = max(_CHUNK_ENTRIES // (loadings.size if is_sparse else max(across.shape)), 1)
     for low in range(0, problem.p, width):
         X = problem.X[:, low : low + width]
         mean, projected = X.T @ weights / weights.sum(), across @ X
-        projected = projected.toarray() if is_sparse else projected
+        projected = projected if isinstance(projected, np.ndarray) else projected.toarray()
         total = (X * X).T @ weights - mean**2 * weights.sum()
         absorbed = np.einsum("kj,kj->j", projected, precision.solve(projected))
         absorbed += mean * (mean * (of_ones @ solved_ones) - 2 * solved_ones @ projected)
@@ -51,7 +52,7 @@ def reliefs(penalties: Penalties, null: LaplacePoint) -> Array:
     a quarter. From a half up it is exactly one, so most designs get the plain penalty.
     """
     together, penalised = penalties.together, penalties.fixed > 0
-    shares = np.bincount(together, retained_information(null)) / np.bincount(together)
+    shares = sum_by(together, retained_information(null)) / np.bincount(together)
     relative = shares / np.quantile(shares[penalised], _REFERENCE_QUANTILE, method="higher")
     factors = np.where(relative < 0.25, np.sqrt(relative), np.minimum(2 * relative, 1.0))
     return np.where(penalised, factors, 1.0)

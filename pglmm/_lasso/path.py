@@ -14,10 +14,11 @@ from pglmm._laplace.starter import Starter
 from pglmm._lasso.saturation import saturation
 from pglmm._model.criteria import Size
 from pglmm._model.engine import Model
+from pglmm._model.groups import sum_by
 from pglmm._model.multipliers import Penalties
 from pglmm._model.path import Step
 from pglmm._model.penalties import Penalty
-from pglmm._types import Array, Report
+from pglmm._types import Array, Mask, Report
 
 _LASSO_STRIDE, _CONCAVE_STRIDE = 0.3, 0.6  # the least ratio of a lambda to the one before
 _AS_GOOD_AS_ZERO = 1e-4  # of the largest lambda
@@ -45,8 +46,8 @@ class Null:
     """The model with no penalised effect, where every path starts."""
 
     model: Model
-    estimated: Array  # which of theta is free and unpenalised
-    candidates: Array  # which of theta is penalised
+    estimated: Mask  # which of theta is free and unpenalised
+    candidates: Mask  # which of theta is penalised
 
     @classmethod
     def fit(cls, penalties: Penalties, approximate: bool = False) -> "Null":
@@ -218,5 +219,5 @@ def adaptive_path(path: LassoPath, theta: Array) -> LassoPath | None:
 def effect_sizes(penalties: Penalties, theta: Array) -> Array:
     """For each group of fixed effects, their root mean square; zero if it is not penalised."""
     together = penalties.together
-    squares = np.bincount(together, theta[: len(together)] ** 2) / np.bincount(together)
+    squares = sum_by(together, theta[: len(together)] ** 2) / np.bincount(together)
     return np.sqrt(squares) * (penalties.fixed > 0)

@@ -14,15 +14,15 @@ from pglmm._model.multipliers import Penalties
 from pglmm._model.path import Step
 from pglmm._model.penalties import Penalty
 from pglmm._model.problem import Problem
-from pglmm._types import Array, Report
+from pglmm._types import Array, Mask, Report
 
 _PATIENCE = 10  # refits without a better one
 _GROWTH = 0.04  # large models grow by this share from one threshold to the next
 
 
 def unpenalised(
-    problem: Problem, theta: Array, estimated: Array, kept: Array | None = None
-) -> tuple[Model, Array]:
+    problem: Problem, theta: Array, estimated: Mask, kept: Mask | None = None
+) -> tuple[Model, Mask]:
     """The maximum-likelihood fit of `kept`, or of theta's non-zeros, and what it estimates."""
     free = selected_parameters(problem, theta != 0 if kept is None else kept, estimated)
     return LaplaceEngine(problem, TIGHT).fit(Penalty.none(problem.size), theta * free, free), free
@@ -32,7 +32,7 @@ def thresholded(
     penalties: Penalties,
     null: Null,
     first: Step,
-    with_margins: Callable[[Array], Array],
+    with_margins: Callable[[Mask], Mask],
     criterion: str,
     report: Report,
 ) -> Trace:

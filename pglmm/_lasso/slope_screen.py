@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
 
 from pglmm._laplace.engine import LaplaceEngine
 from pglmm._lasso.path import Grid, LassoPath, Null
@@ -13,7 +12,7 @@ from pglmm._model.engine import Model
 from pglmm._model.multipliers import Penalties
 from pglmm._model.penalties import Penalty
 from pglmm._model.problem import Problem, RandomTerm
-from pglmm._types import Array, Report
+from pglmm._types import Array, Indices, Mask, Report
 
 _FOLDS = 10
 _GRID = Grid(count=40)
@@ -21,17 +20,17 @@ _PATIENCE = 3  # lambdas without a lower held-out loss
 _STARTING_SD = 0.5  # in residual standard deviations, or on the scale of the link
 
 
-def cross_validated_support(penalties: Penalties, rng: np.random.Generator) -> Array:
+def cross_validated_support(penalties: Penalties, rng: np.random.Generator) -> Indices:
     """The columns that the ordinary lasso keeps, with lambda chosen by cross-validation."""
     glm = penalties.problem.without_random_effects()
 
-    def path_on(rows: Array) -> LassoPath:
+    def path_on(rows: Mask) -> LassoPath:
         weights = glm.weights * rows
         size = glm.sample_size * weights.sum() / glm.weights.sum()
         own = replace(penalties, problem=replace(glm, weights=weights, sample_size=size), rows=[])
         return LassoPath(own, Null.fit(own))
 
-    whole = path_on(np.ones(len(glm.y)))
+    whole = path_on(np.ones(len(glm.y), dtype=bool))
     lambdas = _GRID.below(whole.top)
     fold = rng.permutation(len(glm.y)) % _FOLDS
     paths = [path_on(fold != k) for k in np.unique(fold)]
@@ -61,7 +60,7 @@ class SlopeScreen:
         self.columns = np.flatnonzero(free[: self.problem.p])
         self.converged = self.base.converged
 
-    def needed(self, candidates: Array, kappa: float, report: Report) -> Array:
+    def needed(self, candidates: Indices, kappa: float, report: Report) -> Indices:
         """The candidates that pass alone and then together, from the largest variance down."""
         passed = []
         for done, j in enumerate(candidates):
@@ -98,7 +97,7 @@ class SlopeScreen:
 def _with_slopes(problem: Problem, term: RandomTerm, columns: list[int]) -> RandomTerm:
     """The term with independent slopes on these columns of X, about their means."""
     Z = problem.X[:, columns]
-    Z = Z.toarray() if sparse.issparse(Z) else Z
+    Z = Z if isinstance(Z, np.ndarray) else Z.toarray()
     Z = Z - problem.weights @ Z / problem.weights.sum()
     Z /= np.sqrt(problem.weights @ Z**2 / problem.weights.sum())
     blocks = [*term.covariance.blocks, Block("independent", len(columns))]

@@ -10,7 +10,7 @@ from pglmm._mcecm.samplers.base import CHAINS, Chains, Sampler
 from pglmm._mcecm.whitening import Whitened
 from pglmm._model.problem import Problem
 from pglmm._solvers.modes import Mode
-from pglmm._types import Array
+from pglmm._types import Array, Indices
 
 # Draw again when the effective share of the draws falls below these.
 _LEAST_MEAN_SHARE = 0.8
@@ -22,7 +22,7 @@ class Sample:
     """Draws of u, with what is needed to reweight them to another theta."""
 
     chains: Chains
-    columns: Array  # the columns of Gamma that were drawn
+    columns: Indices  # the columns of Gamma that were drawn
     energies: Array  # (K, M) under the theta that they were drawn at
 
     @classmethod

@@ -11,7 +11,7 @@ from pglmm._laplace.objective import LaplacePoint
 from pglmm._mcecm.came import came
 from pglmm._mcecm.e_step import EStep
 from pglmm._mcecm.m_step import m_step
-from pglmm._mcecm.samplers.base import CHAINS, Sampler
+from pglmm._mcecm.samplers.base import CHAINS, Sampler, Statistics
 from pglmm._mcecm.sizes import most_draws
 from pglmm._mcecm.whitening import Whitened
 from pglmm._model.engine import Model
@@ -19,7 +19,7 @@ from pglmm._model.penalties import Penalty
 from pglmm._model.problem import Problem
 from pglmm._options import OptimControl
 from pglmm._solvers.newton import Stopping
-from pglmm._types import Array
+from pglmm._types import Array, Indices, Mask
 
 # A row of Gamma with less total signal than this is within Monte Carlo noise of zero.
 _NOISE_SIGNAL = 0.05
@@ -31,9 +31,9 @@ _LONGEST_LEAP = 15.0  # in EM steps
 class Draws:
     """Posterior draws of alpha, for the columns of Gamma that are not zero."""
 
-    columns: Array  # (r,)
+    columns: Indices  # (r,)
     effects: Array  # (K, r, M), one chain after the other
-    statistics: dict[str, Array]  # each (CHAINS, M / CHAINS)
+    statistics: Statistics  # each (CHAINS, M / CHAINS)
 
 
 class McecmEngine:
@@ -66,7 +66,7 @@ class McecmEngine:
         self,
         penalty: Penalty,
         start: Array,
-        free: Array,
+        free: Mask,
         give_up: Callable[[LaplacePoint], bool] | None = None,
     ) -> Model:
         theta, converged, iterations = self.iterate(penalty, start, free, give_up)
@@ -78,7 +78,7 @@ class McecmEngine:
         self,
         penalty: Penalty,
         start: Array,
-        free: Array,
+        free: Mask,
         give_up: Callable[[LaplacePoint], bool] | None = None,
     ) -> tuple[Array, bool, int]:
         """EM from `start`: the estimates, whether they converged, and the iterations."""
@@ -104,7 +104,7 @@ class McecmEngine:
                 history, passes, may_revive = [lifted], 0, False
         return history[-1], False, limit
 
-    def _step(self, point: LaplacePoint, penalty: Penalty, free: Array) -> tuple[Array, bool]:
+    def _step(self, point: LaplacePoint, penalty: Penalty, free: Mask) -> tuple[Array, bool]:
         """One E-step and M-step: the new theta, and whether another step would change nothing."""
         problem, options = self.problem, self.options
         if problem.likelihood.is_normal or point.mode.loadings.size == 0:
@@ -135,7 +135,7 @@ class McecmEngine:
         ):
             return None
         theta, before, last = history[-1], history[-2] - history[-3], history[-1] - history[-2]
-        rate = last @ before / (before @ before + 1e-300)
+        rate = float(last @ before / (before @ before + 1e-300))
         if not _SLOW_RATE < rate < 1.05 or rate**2 * (before @ before) < 0.9 * (last @ last):
             return None
         odds = min(rate / max(1 - rate, 1e-9), _LONGEST_LEAP)

@@ -18,7 +18,7 @@ from pglmm._solvers.marginal import MarginalPoint
 from pglmm._solvers.modes import Mode
 from pglmm._solvers.newton import Solution, Stopping, minimise
 from pglmm._solvers.precision import BlockPrecision
-from pglmm._types import Array
+from pglmm._types import Array, Mask
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,7 +107,7 @@ def m_step(
     theta: Array,
     expectation: Expectation,
     penalty: Penalty,
-    free: Array,
+    free: Mask,
     stopping: Stopping,
 ) -> Solution[QPoint]:
     """Minimise Q plus the penalty, from theta."""

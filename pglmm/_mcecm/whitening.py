@@ -88,7 +88,7 @@ class Whitened:
 
     def whiten(self, effects: Array) -> Array:
         """The inverse of `effects`."""
-        return np.linalg.solve(self.root, effects - self.mean[:, :, None])
+        return np.linalg.solve(self.root, effects - self.mean[:, :, None]).astype(float, copy=False)
 
     def energies(self, u: Array) -> Array:
         """(groups, draws): minus the log of the joint density, without constants."""

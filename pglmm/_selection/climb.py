@@ -9,7 +9,7 @@ from pglmm._model.priors import Prior
 from pglmm._model.problem import Problem
 from pglmm._model.terms import NO_PARTNER, Members, ModelSpace
 from pglmm._selection.forecasts import Forecaster, Removals
-from pglmm._types import Array
+from pglmm._types import Array, Mask
 
 # A move is fitted unless its forecast falls this far short, in log probability.
 _FORECAST_ERROR = 3.0
@@ -155,6 +155,6 @@ class Climber:
         return factors
 
 
-def _largest(values: Array, allowed: Array, count: int) -> list[int]:
+def _largest(values: Array, allowed: Mask, count: int) -> list[int]:
     among = np.flatnonzero(allowed)
     return among[np.argsort(-values[among], kind="stable")[:count]].tolist()

@@ -14,7 +14,7 @@ from pglmm._model.priors import Prior
 from pglmm._model.problem import Problem
 from pglmm._model.terms import FIXED, Members, ModelSpace
 from pglmm._selection.climb import Climber
-from pglmm._types import Array
+from pglmm._types import Array, Mask
 
 _PATH_STARTS = 2  # the path's models are nested, so more would mostly repeat these climbs
 
@@ -28,7 +28,7 @@ class Winner:
     bayes_factors: Array  # for each effect
     converged: bool
     start: Array
-    free: Array
+    free: Mask
     penalty: Penalty
 
 
@@ -64,7 +64,7 @@ class EvidenceStage:
         found = (i for i, own in enumerate(effects) if present[own.factor][own.columns].any())
         return self.space.always | self.space.with_needs(found)
 
-    def _start(self, model: Posterior) -> tuple[Array, Array]:
+    def _start(self, model: Posterior) -> tuple[Array, Mask]:
         """Theta at the model's mode, and which of it the model has."""
         problem, layout = self.problem, model.layout
         variances = [np.zeros(term.Z.shape[1]) for term in problem.terms]

@@ -14,7 +14,7 @@ from pglmm._model.matrices import dense
 from pglmm._model.priors import FIXED_SCALES, Prior
 from pglmm._model.problem import Problem, RandomTerm
 from pglmm._model.terms import FIXED, Members, ModelSpace
-from pglmm._types import Array
+from pglmm._types import Array, Indices
 
 _CHUNK_ENTRIES = 2_000_000
 _LOG_SPACING = 1.5  # between the variances that a slope's evidence is summed over
@@ -60,7 +60,7 @@ class Forecaster:
                 alone[effects] = np.where(has_partner[effects], beside, lone)
         return Gains(alone, with_partner)
 
-    def _of_fixed(self, model: Posterior, columns: Array, width: int) -> Array:
+    def _of_fixed(self, model: Posterior, columns: Indices, width: int) -> Array:
         X, normal = self.problem.X[:, columns], model.normal
         X = dense(X)
         weighted = X * normal.weights[:, None]
@@ -158,7 +158,7 @@ def _blocks(left: Array, right: Array, width: int) -> Array:
     return np.einsum("nua,nub->uab", left.reshape(shape), right.reshape(shape))
 
 
-def _by_group(model: Posterior, term: RandomTerm, i: int, columns: Array) -> tuple[Array, Array]:
+def _by_group(model: Posterior, term: RandomTerm, i: int, columns: Indices) -> tuple[Array, Array]:
     """Each group's score and information for each column, given its other effects of factor i."""
     Z, groups, weights = term.Z[:, columns], term.groups, model.normal.weights
     scores = groups.sum(Z * model.score[:, None])

@@ -1,5 +1,6 @@
 """Before a search: its grid, pre-screening, and its first model."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -34,7 +35,7 @@ def make_plan(starter: Starter, control: SelectControl, unit: float) -> Plan:
     screening_share = control.lambda_min_presc or (0.01 if penalties.n_slopes <= 10 else 0.05)
     screen = control.pre_screen and penalties.n_slopes >= _LEAST_SLOPES_TO_SCREEN
 
-    def grid(given: object, top: float) -> Array:
+    def grid(given: Sequence[float] | None, top: float) -> Array:
         return (
             np.geomspace(share * top, top, control.nlambda)
             if given is None

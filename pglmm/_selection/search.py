@@ -12,10 +12,13 @@ from pglmm._model.criteria import Size
 from pglmm._model.engine import Engine, Model
 from pglmm._model.multipliers import Penalties
 from pglmm._model.path import Path, Step
+from pglmm._model.penalties import Penalty
 from pglmm._selection.plan import Plan
-from pglmm._types import Array, Report
+from pglmm._types import Array, Mask, Report
 
 _MAX_EXTENSIONS = 4
+
+EngineFit = Callable[[Penalty, Array, Mask, Callable[[LaplacePoint], bool]], Model]
 
 
 class Search:
@@ -23,7 +26,7 @@ class Search:
 
     def __init__(
         self,
-        engine: Engine,
+        engine: Engine[LaplacePoint],
         penalties: Penalties,
         plan: Plan,
         criterion: str,
@@ -106,7 +109,7 @@ class Search:
 
 
 def fit_at(
-    fit: Callable[..., Model], penalties: Penalties, lambda0: float, lambda1: float, theta: Array
+    fit: EngineFit, penalties: Penalties, lambda0: float, lambda1: float, theta: Array
 ) -> Model:
     """Fit from theta; again if a slope that protected a fixed effect has gone."""
     while True:

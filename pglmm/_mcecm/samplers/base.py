@@ -1,14 +1,16 @@
 """The interface between the E-step and a sampler."""
 
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Protocol, TypeAlias
 
 import numpy as np
 
 from pglmm._mcecm.whitening import Whitened
-from pglmm._types import Array
+from pglmm._types import Array, Mask
 
 CHAINS = 2
+
+Statistics: TypeAlias = dict[str, Array | Mask]  # only "diverging" is a mask
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,7 +18,7 @@ class Chains:
     """Draws of the whitened effects, and the sampler's statistics under ArviZ's names."""
 
     u: Array  # (groups, r, CHAINS * length), one chain after the other
-    statistics: dict[str, Array] = field(default_factory=dict)  # each (CHAINS, length)
+    statistics: Statistics = field(default_factory=dict)  # each (CHAINS, length)
 
 
 class Sampler(Protocol):

@@ -16,7 +16,6 @@ from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
 
 import cmdstanpy
 import numpy as np
@@ -27,7 +26,7 @@ from filelock import FileLock
 
 from pglmm._errors import InputError
 from pglmm._mcecm.samplers.base import CHAINS
-from pglmm._mcecm.samplers.nuts import MAX_TREE_DEPTH, STATISTICS, Run, program_path
+from pglmm._mcecm.samplers.nuts import MAX_TREE_DEPTH, STATISTICS, Run, StanData, program_path
 from pglmm._threads import thread_count
 from pglmm._types import Array
 
@@ -95,7 +94,7 @@ def _sample(model: cmdstanpy.CmdStanModel, run: Run, folder: Path, chain: int) -
     return {"u": fit.stan_variable("u")} | {name: statistics[name][:, 0] for name in STATISTICS}
 
 
-def _write_json(path: Path, values: dict[str, Any]) -> None:
+def _write_json(path: Path, values: StanData) -> None:
     """cmdstanpy's own encoder is slow, and writes to a folder that lasts until Python exits."""
     option = orjson.OPT_SERIALIZE_NUMPY
     path.write_bytes(orjson.dumps(values, option=option, default=np.ascontiguousarray))

@@ -6,7 +6,7 @@ import numpy as np
 
 from pglmm._mcecm.samplers.base import CHAINS, Chains
 from pglmm._mcecm.whitening import Whitened
-from pglmm._types import Array
+from pglmm._types import Array, Mask
 
 _BEST_ACCEPTANCE = 0.44  # for a random walk in one dimension
 _TAIL_DEGREES = 5
@@ -29,7 +29,7 @@ class _Metropolis(ABC):
     def _prepare(self, shape: tuple[int, ...]) -> None:  # noqa: B027
         """Called before a run, with the shape (K, r) of one draw."""
 
-    def _adapt(self, sweep: int, accepted: Array) -> None:  # noqa: B027
+    def _adapt(self, sweep: int, accepted: Mask) -> None:  # noqa: B027
         """Called after each sweep of the burn-in, with what it accepted (K, r, CHAINS)."""
 
     def draw(self, target: Whitened, length: int, rng: np.random.Generator) -> Chains:
@@ -103,7 +103,7 @@ class RandomWalkSampler(_Metropolis):
         scale = np.exp(self.log_scale[:, coordinate, None])
         return current + scale * rng.standard_normal(current.shape), 0.0
 
-    def _adapt(self, sweep: int, accepted: Array) -> None:
+    def _adapt(self, sweep: int, accepted: Mask) -> None:
         self.count += accepted.mean(axis=2)
         if (sweep + 1) % self.batch_length == 0:
             self.batches += 1

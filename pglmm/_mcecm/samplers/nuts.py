@@ -3,21 +3,29 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Protocol, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pglmm._mcecm.samplers.base import CHAINS, Chains
 from pglmm._mcecm.whitening import Whitened
-from pglmm._types import Array
+from pglmm._types import Array, Indices, Mask
 
 _LEAST_ACCEPTANCE = 0.65
 _ADAPTATION_LENGTH = 100
 _LEAST_STEP_FACTOR = 0.2
 MAX_TREE_DEPTH = 7  # a whitened target needs 3 or 4; this bounds the cost of a degenerate one
 
+StanData: TypeAlias = dict[str, float | Array | NDArray[np.integer]]
+
+
+class _Reduction(Protocol):
+    def __call__(self, runs: list[Array], /, *, axis: int) -> Array | Mask: ...
+
+
 # Stan's column -> ArviZ's name, and how the independent runs over sets of groups combine.
-STATISTICS: dict[str, tuple[str, Any]] = {
+STATISTICS: dict[str, tuple[str, _Reduction]] = {
     "lp__": ("lp", np.sum),
     "energy__": ("energy", np.sum),
     "accept_stat__": ("acceptance_rate", np.mean),
@@ -39,7 +47,7 @@ def program_path() -> Path:
 class Run:
     """One call of NUTS with a unit metric."""
 
-    data: dict[str, Any]
+    data: StanData
     inits: Array  # (CHAINS, K, r)
     seed: int
     warmup: int
@@ -77,7 +85,7 @@ class NutsSampler:
         }
         return Chains(u, combined)
 
-    def _sets(self, target: Whitened) -> Iterator[Array]:
+    def _sets(self, target: Whitened) -> Iterator[Indices]:
         """Sets of groups, in an order that follows the data and not the labels."""
         groups, problem, r = target.groups, target.problem, target.part.width
         keys = (
@@ -89,7 +97,7 @@ class NutsSampler:
         yield from np.array_split(order, -(-groups.count // max(dimension // r, 1)))
 
     def _draw_set(
-        self, target: Whitened, groups: Array, length: int, rng: np.random.Generator
+        self, target: Whitened, groups: Indices, length: int, rng: np.random.Generator
     ) -> tuple[Array, dict[str, Array]]:
         data = stan_data(target, groups)
         shrink = (len(groups) * target.part.width) ** -0.25
@@ -116,7 +124,7 @@ def _groups_are_small(target: Whitened) -> bool:
     return len(target.centre) * target.part.width < 60 * target.groups.count
 
 
-def stan_data(target: Whitened, groups: Array) -> dict[str, Any]:
+def stan_data(target: Whitened, groups: Indices) -> StanData:
     """The data block of the Stan program, for some of the groups."""
     problem, layout, r = target.problem, target.groups, target.part.width
     sizes = layout.sizes[groups]
