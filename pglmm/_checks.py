@@ -14,7 +14,7 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 
-def choice(name: str, value: Any, allowed: Iterable[str]) -> str:
+def choice(name: str, value: object, allowed: Iterable[str]) -> str:
     """One of `allowed`, whatever its letter case."""
     known = {option.casefold(): option for option in allowed}
     if isinstance(value, str) and value.casefold() in known:
@@ -26,14 +26,14 @@ def choice(name: str, value: Any, allowed: Iterable[str]) -> str:
 
 
 def integer(name: str, value: Any, least: int, most: int = 10**7) -> int:
-    whole = isinstance(value, numbers.Real) and least <= value <= most and value % 1 == 0  # type: ignore[operator]
-    if isinstance(value, bool) or not whole:
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (is_number and least <= value <= most and value % 1 == 0):
         raise InputError(f"{name} must be a whole number from {least} to {most}, not {value!r}.")
     return int(value)
 
 
 def number(
-    name: str, value: Any, low: float, high: float = np.inf, *, closed: str = "neither"
+    name: str, value: object, low: float, high: float = np.inf, *, closed: str = "neither"
 ) -> float:
     """A finite number between `low` and `high`; `closed` is "low", "high" or "neither"."""
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
@@ -44,13 +44,13 @@ def number(
     raise InputError(f"{name} must be a number in {left}{low:g}, {high:g}{right}, not {value!r}.")
 
 
-def flag(name: str, value: Any) -> bool:
+def flag(name: str, value: object) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise InputError(f"{name} must be True or False, not {value!r}.")
     return bool(value)
 
 
-def increasing(name: str, values: Any, *, closed: str = "low") -> tuple[float, ...]:
+def increasing(name: str, values: object, *, closed: str = "low") -> tuple[float, ...]:
     """Non-negative numbers, sorted and without repeats."""
     items = np.ravel(np.asarray(values, dtype=object)).tolist()
     if not items:
@@ -58,19 +58,20 @@ def increasing(name: str, values: Any, *, closed: str = "low") -> tuple[float, .
     return tuple(sorted({number(f"Each of {name}", x, 0, closed=closed) for x in items}))
 
 
-def names(name: str, values: Any) -> tuple[str, ...]:
+def names(name: str, values: object) -> tuple[str, ...]:
     """No name, one name or several."""
     if values is None:
         return ()
     items = (
         list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
     )
-    if not all(isinstance(item, str) for item in items):
+    texts = tuple(item for item in items if isinstance(item, str))
+    if len(texts) < len(items):
         raise InputError(f"{name} takes names of terms or columns, not {values!r}.")
-    return tuple(items)
+    return texts
 
 
-def options(name: str, value: Any, kind: type[T]) -> T:
+def options(name: str, value: object, kind: type[T]) -> T:
     """An instance of `kind`; its defaults for None."""
     if value is None:
         return kind()
@@ -81,7 +82,7 @@ def options(name: str, value: Any, kind: type[T]) -> T:
     return value
 
 
-def generator(seed: Any) -> np.random.Generator:
+def generator(seed: object) -> np.random.Generator:
     """A random generator that is the fit's own."""
     if seed is None or isinstance(seed, np.random.Generator):
         return np.random.default_rng(seed)

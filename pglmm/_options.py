@@ -1,12 +1,13 @@
 """The option classes: frozen dataclasses that check their values when made."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Concatenate, ParamSpec, TypeVar
 
 from pglmm import _checks as check
 from pglmm._errors import InputError
 
+P = ParamSpec("P")
 R = TypeVar("R")
 
 CRITERIA = ("evidence", "BICq", "BICh", "BIC", "BICNgrp")
@@ -18,7 +19,19 @@ def _public(cls: type[R]) -> type[R]:
     return cls
 
 
-def _settle(self: Any, name: str, rule: Callable[..., Any], *args: Any, **kwargs: Any) -> None:
+def restored(kind: Callable[..., R], fields: Mapping[str, object]) -> R:
+    """An option class from its saved fields, which it checks as it does a user's."""
+    return kind(**fields)
+
+
+def _settle(
+    self: object,
+    name: str,
+    rule: Callable[Concatenate[str, object, P], object],
+    /,
+    *args: P.args,
+    **kwargs: P.kwargs,
+) -> None:
     """Check a field and store its canonical form. None passes where it is the default."""
     value = getattr(self, name)
     if value is not None or getattr(type(self), name) is not None:

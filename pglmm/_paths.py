@@ -6,12 +6,11 @@ import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 from pglmm._errors import InputError
 
 
-def as_path(path: Any, argument: str = "path") -> Path:
+def as_path(path: object, argument: str = "path") -> Path:
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"{argument} must be a file's path, not {type(path).__name__}.")
     return Path(path).expanduser()

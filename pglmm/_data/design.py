@@ -1,8 +1,8 @@
 """A `Problem` together with the names and scales that lead back to the user's data."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Any, Protocol
+from dataclasses import dataclass, field, replace
+from typing import Protocol
 
 import numpy as np
 import pandas as pd
@@ -27,7 +27,7 @@ from pglmm._model.likelihoods import Likelihood
 from pglmm._model.problem import Problem, RandomTerm
 from pglmm._solvers.rank import dependent
 from pglmm._solvers.sizes import check_problem
-from pglmm._types import Array, Matrix
+from pglmm._types import Array, Indices, Mask, Matrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,19 +36,19 @@ class Coefficients:
 
     names: tuple[str, ...]
     terms: tuple[str, ...]
-    transform: sparse.csr_array  # from ours to the user's
-    is_intercept: Array
+    transform: "sparse.csr_array[np.float64]"  # from ours to the user's
+    is_intercept: Mask
     labels: tuple[str, ...]  # `terms`, but a matrix's columns are terms of their own
     units: Units
     dropped: dict[str, str | None] = field(default_factory=dict)  # a copy -> its original
     ones: tuple[int, ...] = ()  # the columns that took up the means of the others
 
     @property
-    def holds_mean(self) -> Array:
+    def holds_mean(self) -> Mask:
         """Marks the intercept, or the term that stands in for it."""
         return self.is_intercept | np.isin(np.arange(len(self.names)), self.ones)
 
-    def matching(self, name: str) -> Array | None:
+    def matching(self, name: str) -> Mask | None:
         """Which coefficients a term's or a column's name means; None if it is unknown."""
         name = self.dropped.get(name) or name
         wanted = {name, name.replace("`", "")}
@@ -59,7 +59,7 @@ class Coefficients:
         return found if found.any() or name in self.dropped else None
 
 
-def named(argument: str, names: Sequence[str], among: Sequence[Coefficients]) -> list[Array]:
+def named(argument: str, names: Sequence[str], among: Sequence[Coefficients]) -> list[Mask]:
     """For each set of coefficients, which of them the names mean."""
     masks = [np.zeros(len(each.names), dtype=bool) for each in among]
     for name in names:
@@ -89,10 +89,10 @@ class Rows:
     """Rows of data on the user's scale, ready for prediction."""
 
     index: pd.Index  # of all the rows given
-    complete: Array  # which of them have no missing value; the arrays below hold only those
+    complete: Mask  # which of them have no missing value; the arrays below hold only those
     X: Matrix
     offset: Array
-    random: list[tuple[Array, Array]]  # each term's Z and group codes, -1 for an unseen group
+    random: list[tuple[Matrix, Indices]]  # each term's Z and group codes, -1 for an unseen group
 
 
 class Source(Protocol):
@@ -102,10 +102,10 @@ class Source(Protocol):
     text: str
     is_blocks: bool
 
-    def rows(self, newdata: Any, offset: Any, slopes: bool, groups: bool) -> Rows:
+    def rows(self, newdata: object, offset: object, slopes: bool, groups: bool) -> Rows:
         """Encode new data; Z only if `slopes`, and group codes only if `groups`."""
 
-    def recipe(self) -> dict[str, Any]:
+    def recipe(self) -> dict[str, object]:
         """Plain values from which, with `table`, the design can be built again."""
 
 
@@ -117,13 +117,13 @@ class Design:
     rows: Rows
     fixed: Coefficients
     random: tuple[RandomDesign, ...]
-    together: Array  # (p,) the groups that the fixed effects are penalised in
+    together: Indices  # (p,) the groups that the fixed effects are penalised in
     y_centre: float = 0.0  # the user's Gaussian response is y_centre + y_scale * ours
     y_scale: float = 1.0
     intervals: Intervals | None = None  # survival: the baseline's columns follow the named ones
     notes: tuple[str, ...] = ()  # what was dropped
 
-    def with_margins(self, kept: Array) -> Array:
+    def with_margins(self, kept: Mask) -> Mask:
         """A mask over theta, widened to the whole terms that it touches and to their margins."""
         problem, count = self.problem, len(self.fixed.names)
         alive = problem.alive(kept.astype(float))
@@ -140,7 +140,7 @@ class Design:
 class Prepared:
     """The columns of one model matrix that are worth fitting."""
 
-    kept: Array
+    kept: Indices
     encoded: Encoded
     standardised: Standardised
     coefficients: Coefficients
@@ -246,7 +246,7 @@ def assemble(
     if grouped:
         together = np.unique(fixed.encoded.together, return_inverse=True)[1]
         columns = orthonormalised(columns, together, weights)
-        coefficients = Coefficients(**vars(coefficients) | {"transform": columns.transform})
+        coefficients = replace(coefficients, transform=columns.transform)
     X, terms, trials = columns.values, [term for _, term in random], response.trials
     size, centre, scale, log_jacobian = float(weights.sum()), 0.0, 1.0, 0.0
     if likelihood.is_normal:
@@ -258,7 +258,7 @@ def assemble(
             raise InputError(f"The response {response.label!r}, less the offset, is constant.")
         y, offset, log_jacobian = (y - offset - centre) / scale, 0 * y, -size * np.log(scale)
     if intervals is not None:
-        stored = X.nnz / len(y) if sparse.issparse(X) else X.shape[1]
+        stored = X.shape[1] if isinstance(X, np.ndarray) else X.nnz / len(y)
         width = max([stored + len(intervals.has_events), *(t.Z.shape[1] for t in terms)])
         limits.check_array(
             max(intervals.count_rows(response) * width, len(y) * len(intervals.edges)),
@@ -267,9 +267,10 @@ def assemble(
         )
         origin, interval, y, log_exposure = intervals.split(response)
         baseline = (interval[:, None] == np.arange(1, interval.max() + 1)).astype(float)
-        stack = sparse.hstack if sparse.issparse(X) else np.hstack
-        X = stack([X[origin], baseline])
-        X = sparse.csc_array(X) if sparse.issparse(X) else X
+        if isinstance(X, np.ndarray):
+            X = np.hstack([X[origin], baseline])
+        else:
+            X = sparse.csc_array(sparse.hstack([X[origin], sparse.coo_array(baseline)]))
         weights, trials, offset = weights[origin], trials[origin], offset[origin] + log_exposure
         log_jacobian = -float(weights * y @ log_exposure)
         together = np.append(together, together[-1] + 1 + np.arange(baseline.shape[1]))

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -17,7 +18,7 @@ from pglmm._errors import InputError, listing
 from pglmm._formula.syntax import Node
 from pglmm._formula.terms import Term, Terms, term_label
 from pglmm._model.matrices import dense
-from pglmm._types import Array, Matrix
+from pglmm._types import Indices, Matrix
 
 INTERCEPT = "Intercept"
 
@@ -39,7 +40,7 @@ class Encoded:
     names: tuple[str, ...]
     terms: tuple[str, ...]  # the term that each column comes from
     intercept: bool  # if so, it is the first column
-    together: Array  # (k,) equal for columns that code one categorical term or one basis
+    together: Indices  # (k,) equal for columns that code one categorical term or one basis
     pieces: tuple[tuple[Piece, ...], ...]  # what each column is the product of
 
     def labels(self) -> tuple[str, ...]:
@@ -50,7 +51,7 @@ class Encoded:
             for pieces in self.pieces
         )
 
-    def ones(self) -> Array:
+    def ones(self) -> Indices:
         """The columns that add up to one: the intercept, or a term like f in `0 + f + x`."""
         if self.intercept:
             return np.arange(1)
@@ -61,7 +62,7 @@ class Encoded:
                 return own
         return np.arange(0)
 
-    def select(self, columns: Array) -> "Encoded":
+    def select(self, columns: Indices) -> "Encoded":
         if np.array_equal(columns, np.arange(len(self.names))):
             return self
         return Encoded(
@@ -117,13 +118,17 @@ def encode(terms: Terms, table: Table, evaluator: Evaluator) -> Encoded:
     if len(set(names)) < len(names):
         repeated = [name for name, count in Counter(names).items() if count > 1]
         raise InputError(f"Several model columns are named {listing(repeated)}. Rename one.")
-    matrices = [block.values for block in blocks] or [np.zeros((n, 0))]
-    if any(map(sparse.issparse, matrices)):
-        matrix = sparse.hstack([sparse.csc_array(each) for each in matrices], format="csc")
-    else:
-        matrix = np.hstack(matrices)
+    matrix = side_by_side([block.values for block in blocks] or [np.zeros((n, 0))])
     groups = np.array(together, dtype=int)
     return Encoded(matrix, names, tuple(sources), terms.intercept, groups, tuple(pieces))
+
+
+def side_by_side(matrices: Sequence[Matrix]) -> Matrix:
+    """One matrix, which is sparse if any of these is."""
+    arrays = [each for each in matrices if isinstance(each, np.ndarray)]
+    if len(arrays) == len(matrices):
+        return np.hstack(arrays)
+    return sparse.hstack([sparse.csc_array(each) for each in matrices], format="csc")
 
 
 def _pieces(term: Term, parts: list[Columns], table: Table) -> list[tuple[Piece, ...]]:

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,7 +24,7 @@ from pglmm._model.groups import Groups
 from pglmm._model.likelihoods import LIKELIHOODS, Likelihood
 from pglmm._model.matrices import dense
 from pglmm._model.problem import RandomTerm
-from pglmm._types import Array, Matrix
+from pglmm._types import Array, Indices, Matrix
 
 _EFFECT = "effect"
 
@@ -46,7 +45,7 @@ def _key(block: str) -> str:
     return f"block {block}" if block in ("y", "X", OFFSET) else block
 
 
-def _by_name(blocks: Any) -> dict[str, Any]:
+def _by_name(blocks: object) -> dict[str, object]:
     if not isinstance(blocks, Mapping):
         raise InputError(
             "blocks must be a mapping from names to matrices, such as {'gene': G}, not "
@@ -58,7 +57,7 @@ def _by_name(blocks: Any) -> dict[str, Any]:
     return named
 
 
-def _table(given: dict[str, Any], blocks: dict[str, Any], argument: str) -> Table:
+def _table(given: dict[str, object], blocks: dict[str, object], argument: str) -> Table:
     """What is not None, on one index."""
     values = {name: value for name, value in given.items() if value is not None}
     values |= {_key(name): value for name, value in blocks.items()}
@@ -74,7 +73,9 @@ def _table(given: dict[str, Any], blocks: dict[str, Any], argument: str) -> Tabl
     return table
 
 
-def read_blocks(y: Any, X: Any, blocks: Any, offset: Any) -> tuple[Table, tuple[str, ...]]:
+def read_blocks(
+    y: object, X: object, blocks: object, offset: object
+) -> tuple[Table, tuple[str, ...]]:
     """A copy of the data, which must be complete, and the names of the blocks."""
     named = _by_name(blocks)
     if not named:
@@ -101,11 +102,11 @@ class BlockSource:
     def __init__(self, recipe: BlockRecipe, table: Table) -> None:
         self._recipe, self.table = recipe, table
         self.evaluator = Evaluator()
-        self.fixed_columns = np.arange(0)
+        self.fixed_columns: Indices = np.arange(0)
         fixed = [str(int(recipe.intercept)), *["X"] * ("X" in table.variables)]
         self.text = f"y ~ {' + '.join(fixed)} + blocks({', '.join(recipe.blocks)})"
 
-    def recipe(self) -> dict[str, Any]:
+    def recipe(self) -> dict[str, object]:
         return asdict(self._recipe)
 
     def fixed(self, table: Table) -> Encoded:
@@ -126,7 +127,12 @@ class BlockSource:
         return Columns(columns.values / np.sqrt(len(columns.names)), columns.names)
 
     def rows(
-        self, newdata: Any, offset: Any, slopes: bool, groups: bool, alive: list[str] | None = None
+        self,
+        newdata: object,
+        offset: object,
+        slopes: bool,
+        groups: bool,
+        alive: list[str] | None = None,
     ) -> Rows:
         """Encode new rows. Blocks that are not `alive` have no variance, and need not be given."""
         X, blocks = self._split(newdata)
@@ -137,7 +143,7 @@ class BlockSource:
         lost = [mask for name, mask in whole.missing().items() if name in needed]
         complete = ~np.any([np.zeros(len(whole.index), dtype=bool), *lost], axis=0)
         table = whole.take(np.flatnonzero(complete))
-        random = []
+        random: list[tuple[Matrix, Indices]] = []
         for name in self._recipe.blocks * slopes:
             if name in used:
                 values = self.block(name, table).values
@@ -148,7 +154,7 @@ class BlockSource:
         fixed = self.fixed(table).select(self.fixed_columns).values
         return Rows(whole.index, complete, fixed, self.offset(table), random)
 
-    def _split(self, newdata: Any) -> tuple[Any, dict[str, Any]]:
+    def _split(self, newdata: object) -> tuple[object, dict[str, object]]:
         """X and the blocks, from X alone, from a mapping of both, or from a flat mapping."""
         if not isinstance(newdata, Mapping):
             return newdata, {}
@@ -159,7 +165,9 @@ class BlockSource:
             return newdata.get("X"), _by_name(rest["blocks"])
         return newdata.get("X"), _by_name(rest)
 
-    def _check_new(self, X: Any, blocks: dict[str, Any], offset: Any, used: list[str]) -> None:
+    def _check_new(
+        self, X: object, blocks: dict[str, object], offset: object, used: list[str]
+    ) -> None:
         known = self._recipe.blocks
         for name in sorted(blocks.keys() - set(known)):
             raise InputError(f"The model has no block {name!r}." + suggestion(name, known))
@@ -200,17 +208,19 @@ def _random_term(
     name: str, block: Columns, response: Response, one_group: Groups
 ) -> tuple[RandomDesign, RandomTerm]:
     """The block, scaled so that its variance is what it adds to that of an average row."""
-    values: Matrix = block.values
-    size = float(np.sqrt(np.average((values * values).sum(axis=1), weights=response.weights)))
+    values = block.values
+    squares = (values * values).sum(axis=1, dtype=float)
+    size = float(np.sqrt(np.average(squares, weights=response.weights)))
     if not size > 0:
         raise InputError(f"The block {name!r} holds only zeros, so it has no variance. Drop it.")
     width = len(block.names)
-    if (values != 0).sum(axis=1).max() == 1:
+    Z: Array
+    if values.astype(bool).sum(axis=1, dtype=int).max() == 1:
         entries = sparse.coo_array(values)
         entries.eliminate_zeros()
         codes = np.zeros(values.shape[0], dtype=np.intp)
         codes[entries.row] = entries.col
-        Z, groups = values.sum(axis=1)[:, None], Groups(codes, width)
+        Z, groups = values.sum(axis=1, dtype=float)[:, None], Groups(codes, width)
     else:
         limits.check_array(
             width * max(width, values.shape[0]),

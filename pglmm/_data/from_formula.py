@@ -2,7 +2,7 @@
 
 import itertools
 from dataclasses import asdict, dataclass, replace
-from typing import Any
+from typing import Literal, TypedDict
 
 import numpy as np
 import pandas as pd
@@ -34,12 +34,14 @@ from pglmm._model.covariance import Block, Covariance
 from pglmm._model.likelihoods import LIKELIHOODS
 from pglmm._model.matrices import dense
 from pglmm._model.problem import RandomTerm
-from pglmm._options import SurvivalControl
+from pglmm._options import SurvivalControl, restored
 from pglmm._solvers.sizes import covariance_remedy
-from pglmm._types import Array
+from pglmm._types import Array, Indices, Matrix
 
 OFFSET, WEIGHTS = "(offset)", "(weights)"  # the table's names for arrays given beside the data
 _MANY_SLOPES = 10
+
+_Role = Literal["offset", "weights"]
 
 
 @dataclass(frozen=True)
@@ -56,7 +58,7 @@ class Recipe:
     dot: tuple[str, ...] = ()
     full_rank: bool = False
     grouped: bool = False  # only in fits of format version 1
-    survival: dict[str, Any] | None = None
+    survival: dict[str, object] | None = None
     aliased: tuple[str, ...] = ()  # fixed effects to drop
     whole_terms: bool = False
     heredity: bool = False
@@ -71,14 +73,26 @@ class Recipe:
         return self.coding if self.selects_slopes else Coding()
 
 
+class Roles(TypedDict, total=False):
+    """The fields of a `Recipe` that name columns of the table."""
+
+    offset: str
+    weights: str
+    dot: tuple[str, ...]
+
+
 def read_data(
-    formula: str, data: Any, offset: Any, weights: Any, missing: str
-) -> tuple[Table, dict[str, Any], list[str]]:
+    formula: str, data: object, offset: object, weights: object, missing: str
+) -> tuple[Table, Roles, list[str]]:
     """The complete rows of the columns that a model reads, what `Recipe` needs, and notes."""
     container = Data(data)
-    roles: dict[str, Any] = {}
-    extra: dict[str, Any] = {}
-    for role, name, value in (("offset", OFFSET, offset), ("weights", WEIGHTS, weights)):
+    roles: dict[_Role, str] = {}
+    extra: dict[str, object] = {}
+    given: list[tuple[_Role, str, object]] = [
+        ("offset", OFFSET, offset),
+        ("weights", WEIGHTS, weights),
+    ]
+    for role, name, value in given:
         if value is not None:
             roles[role] = value if isinstance(value, str) else name
             extra |= {} if isinstance(value, str) else {name: value}
@@ -86,7 +100,10 @@ def read_data(
     container.require(parsed.removed)
     names = [*parsed.variables(), *(name for name in roles.values() if name not in extra)]
     table, notes = complete_rows(container.table(dict.fromkeys(names), extra), missing)
-    return table, roles | {"dot": parsed.dot}, notes
+    fields = Roles(dot=parsed.dot)
+    for role, name in roles.items():
+        fields[role] = name
+    return table, fields, notes
 
 
 def complete_rows(table: Table, missing: str) -> tuple[Table, list[str]]:
@@ -122,10 +139,10 @@ class FormulaSource:
         if recipe.survival is not None:  # the baseline hazard is the intercept
             self.formula = replace(self.formula, fixed=replace(self.formula.fixed, intercept=True))
         self.evaluator = Evaluator()
-        self.fixed_columns = np.arange(0)
-        self.random: list[tuple[Grouping, list[tuple[Bar, Array]]]] = []
+        self.fixed_columns: Indices = np.arange(0)
+        self.random: list[tuple[Grouping, list[tuple[Bar, Indices]]]] = []
 
-    def recipe(self) -> dict[str, Any]:
+    def recipe(self) -> dict[str, object]:
         return asdict(self._recipe)
 
     def offset(self, table: Table) -> Array:
@@ -134,7 +151,7 @@ class FormulaSource:
             nodes.append(Node("name", self._recipe.offset))
         return sum((self.evaluator.numbers(n, table) for n in nodes), np.zeros(len(table.index)))
 
-    def rows(self, newdata: Any, offset: Any, slopes: bool, groups: bool) -> Rows:
+    def rows(self, newdata: object, offset: object, slopes: bool, groups: bool) -> Rows:
         formula, own_offset = self.formula, self._recipe.offset
         names = formula.fixed_variables() + formula.random_variables() * slopes
         container, extra = Data(newdata, "newdata"), {}
@@ -157,7 +174,7 @@ class FormulaSource:
                 whole.index, complete, np.zeros((0, len(self.fixed_columns))), np.zeros(0), []
             )
         X = encode(formula.fixed, table, self.evaluator).select(self.fixed_columns).values
-        random = []
+        random: list[tuple[Matrix, Indices]] = []
         for grouping, bars in self.random * slopes:
             Z = [dense(encode(b.effects, table, self.evaluator).select(k).values) for b, k in bars]
             codes = grouping.codes_in(table) if groups else np.full(len(table.index), -1)
@@ -184,7 +201,8 @@ def build_design(recipe: Recipe, table: Table, notes: list[str], need_bars: bool
     by_factor: dict[frozenset[Node], list[Bar]] = {}
     for bar in formula.bars:
         by_factor.setdefault(frozenset(bar.group), []).append(bar)
-    notes, random, random_rows = list(notes), [], []
+    notes, random = list(notes), []
+    random_rows: list[tuple[Matrix, Indices]] = []
     for bars in by_factor.values():
         grouping = Grouping(bars[0].group, table)
         sizes = grouping.groups.sum(response.trials * (response.weights > 0))
@@ -197,7 +215,7 @@ def build_design(recipe: Recipe, table: Table, notes: list[str], need_bars: bool
         source.random.append((grouping, [(bar, part.kept) for bar, part, _ in parts]))
         random.append(_random_term(grouping, [(part, blocks) for _, part, blocks in parts]))
         random_rows.append(
-            (np.hstack([p.encoded.values for _, p, _ in parts]), grouping.groups.codes)
+            (np.hstack([dense(p.encoded.values) for _, p, _ in parts]), grouping.groups.codes)
         )
 
     notes += check_layout(random, fixed if recipe.full_rank else None, response, likelihood)
@@ -205,7 +223,7 @@ def build_design(recipe: Recipe, table: Table, notes: list[str], need_bars: bool
     rows = Rows(table.index, everything, fixed.encoded.values, source.offset(table), random_rows)
     intervals = None
     if recipe.survival is not None:
-        intervals = Intervals.choose(response, SurvivalControl(**recipe.survival))
+        intervals = Intervals.choose(response, restored(SurvivalControl, recipe.survival))
     return assemble(
         source, likelihood, response, rows, fixed, random,
         notes=notes, grouped=recipe.grouped, intervals=intervals,
@@ -293,6 +311,6 @@ def _random_term(
         Units.joined([own.units for own in each]),
         {name: twin for own in each for name, twin in own.dropped.items()},
     )
-    Z = np.hstack([part.standardised.values for part, _ in parts])
+    Z = np.hstack([dense(part.standardised.values) for part, _ in parts])
     term = RandomTerm(Z, grouping.groups, Covariance([b for _, blocks in parts for b in blocks]))
     return RandomDesign(grouping.name, grouping.levels, effects), term

@@ -8,7 +8,7 @@ from pglmm._data.values import Factor, as_factor, holds_numbers, level_codes, re
 from pglmm._errors import InputError
 from pglmm._formula.terms import Term, term_label
 from pglmm._model.groups import Groups
-from pglmm._types import Array
+from pglmm._types import Indices
 
 
 class Grouping:
@@ -31,7 +31,7 @@ class Grouping:
         self.levels = levels.rename(self.name)
         self.groups = Groups(codes.ravel(), len(levels))
 
-    def codes_in(self, table: Table) -> Array:
+    def codes_in(self, table: Table) -> Indices:
         """The training group of each new row; -1 if it is unseen or missing."""
         own = Table({name: table.variables[name] for name in self._columns}, table.index)
         lost = own.missing().values()

@@ -4,15 +4,15 @@ from collections.abc import Sequence
 from itertools import combinations
 
 import numpy as np
-from scipy import sparse
 
 from pglmm._data.design import Prepared, RandomDesign
+from pglmm._data.encode import side_by_side
 from pglmm._data.response import Response
 from pglmm._errors import InputError, listing
 from pglmm._model.likelihoods import Likelihood
 from pglmm._model.problem import RandomTerm
 from pglmm._solvers.rank import dependent
-from pglmm._types import Array
+from pglmm._types import Array, Indices, Mask
 
 _TOLERANCE = 1e-10
 # Larger covariances are not examined: that would cost more than the fit.
@@ -72,7 +72,7 @@ def check_layout(
     return notes
 
 
-def confounded_rows(term: RandomTerm, alive: Array, weights: Array) -> Array:
+def confounded_rows(term: RandomTerm, alive: Mask, weights: Array) -> Indices:
     """Those `alive` rows of Gamma whose (co)variances can change and leave Z Sigma Z' the same."""
     found = _inner_products(term, alive, weights > 0) if alive.sum() > 1 else None
     if found is None:
@@ -85,7 +85,7 @@ def confounded_rows(term: RandomTerm, alive: Array, weights: Array) -> Array:
 def _spans_residual(term: RandomTerm, weights: Array) -> bool:
     """Whether some Z Sigma Z' equals the residual's covariance, 1 / weights."""
     q = term.Z.shape[1]
-    if term.groups.sum(1.0 * (weights > 0)).max() > q:
+    if term.groups.sum((weights > 0).astype(float)).max() > q:
         return False
     found = _inner_products(term, np.ones(q, dtype=bool), weights)
     if found is None:
@@ -96,8 +96,8 @@ def _spans_residual(term: RandomTerm, weights: Array) -> bool:
 
 
 def _inner_products(
-    term: RandomTerm, alive: Array, weights: Array
-) -> tuple[Array, Array, Array] | None:
+    term: RandomTerm, alive: Mask, weights: Array | Mask
+) -> tuple[Indices, Array, Array] | None:
     """Sigma's entries (a, b); and the Gram matrix and traces of their unit matrices z_a z_b'.
 
     Those matrices are symmetrised and block diagonal by group. Sigma must be linear in its
@@ -132,5 +132,4 @@ def _has_group_means(fixed: Prepared, term: RandomTerm, weights: Array) -> bool:
     if X.shape[1] < groups.count:
         return False
     means = np.random.default_rng(0).standard_normal((groups.count, 1))[groups.codes]
-    both = sparse.hstack([X, means], format="csc") if sparse.issparse(X) else np.hstack([X, means])
-    return X.shape[1] in dependent(both, weights)
+    return X.shape[1] in dependent(side_by_side([X, means]), weights)

@@ -6,14 +6,14 @@ import numpy as np
 from scipy import sparse
 
 from pglmm._data.encode import Encoded
-from pglmm._types import Array, Matrix
+from pglmm._types import Array, Indices, Mask, Matrix
 
 
 def moments(values: Matrix, weights: Array) -> tuple[Array, Array]:
     """Each column's weighted mean and standard deviation, with divisor N."""
     share = weights / weights.sum()
     mean = values.T @ share
-    if not sparse.issparse(values):
+    if isinstance(values, np.ndarray):
         return mean, np.sqrt(share @ (values - mean) ** 2)
     column = np.repeat(np.arange(len(mean)), np.diff(values.indptr))
     stored = share[values.indices]
@@ -25,13 +25,14 @@ def moments(values: Matrix, weights: Array) -> tuple[Array, Array]:
 @dataclass(frozen=True, eq=False)
 class Standardised:
     values: Matrix  # the user's columns times `transform`
-    transform: sparse.csr_array  # (k, k): coefficients on the user's scale are this times ours
+    transform: "sparse.csr_array[np.float64]"  # (k, k): from our coefficients to the user's
 
-    def mixed(self, mixing: sparse.csr_array) -> "Standardised":
+    def mixed(self, mixing: "sparse.csr_array[np.float64]") -> "Standardised":
         """With the columns replaced by these combinations of them."""
-        values = self.values @ mixing
-        stored = sparse.csc_array if sparse.issparse(values) else np.ascontiguousarray
-        return Standardised(stored(values), self.transform @ mixing)
+        values, transform = self.values @ mixing, self.transform @ mixing
+        if isinstance(values, np.ndarray):
+            return Standardised(np.ascontiguousarray(values), transform)
+        return Standardised(sparse.csc_array(values), transform)
 
 
 def standardise(encoded: Encoded, weights: Array, centre: bool, scale: bool = True) -> Standardised:
@@ -48,18 +49,19 @@ def standardise(encoded: Encoded, weights: Array, centre: bool, scale: bool = Tr
     spread[ones], shift[ones] = 1.0 if encoded.intercept else np.hypot(mean, sd)[ones], 0.0
     if not scale:  # one divisor for all, which keeps the columns' ratios
         spread[:] = np.sqrt(np.mean(spread**2))
-    if sparse.issparse(values):
+    if not isinstance(values, np.ndarray):
         shift *= np.diff(values.indptr) > values.shape[0] / 2
     transform = sparse.diags_array(1 / spread, format="csr")
     if shift.any():
         places = (np.repeat(ones, k), np.tile(np.arange(k), len(ones)))
-        transform += sparse.csr_array((np.tile(-shift / spread, len(ones)), places), shape=(k, k))
-    if sparse.issparse(values):
+        entries: Array = np.tile(-shift / spread, len(ones))
+        transform = transform + sparse.csr_array((entries, places), shape=(k, k))
+    if not isinstance(values, np.ndarray):
         return Standardised(sparse.csc_array(values @ transform), transform)
     return Standardised((values - shift) / spread, transform)
 
 
-def orthonormalised(columns: Standardised, together: Array, weights: Array) -> Standardised:
+def orthonormalised(columns: Standardised, together: Indices, weights: Array) -> Standardised:
     """Each set of columns orthonormal: the coding of group lasso fits in format version 1."""
     blocks = []
     for members in np.split(np.arange(len(together)), np.flatnonzero(np.diff(together)) + 1):
@@ -67,14 +69,14 @@ def orthonormalised(columns: Standardised, together: Array, weights: Array) -> S
             blocks.append(np.ones((1, 1)))
             continue
         part = columns.values[:, members]
-        part = part.toarray() if sparse.issparse(part) else part
+        part = part if isinstance(part, np.ndarray) else part.toarray()
         values, vectors = np.linalg.eigh(np.cov(part.T, aweights=weights, ddof=0))
         blocks.append((vectors / np.sqrt(np.where(values > 1e-10, values, 1.0))) @ vectors.T)
     return columns.mixed(sparse.csr_array(sparse.block_diag(blocks)))
 
 
 def redundant(
-    encoded: Encoded, weights: Array, centre: bool, alone: Array
+    encoded: Encoded, weights: Array, centre: bool, alone: Mask
 ) -> tuple[list[int], dict[int, int]]:
     """The constant columns, and for each copy of a column (in any units) the first of its kind.
 

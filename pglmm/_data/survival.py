@@ -6,7 +6,7 @@ import numpy as np
 
 from pglmm._data.response import Response
 from pglmm._options import SurvivalControl
-from pglmm._types import Array
+from pglmm._types import Array, Indices, Mask
 
 
 @dataclass(frozen=True, eq=False)
@@ -14,7 +14,7 @@ class Intervals:
     """Intervals (edges[j], edges[j + 1]] of constant baseline hazard; the last has no end."""
 
     edges: Array  # (J + 1,) from 0 to infinity
-    has_events: Array  # (J,); elsewhere the estimated hazard is zero
+    has_events: Mask  # (J,); elsewhere the estimated hazard is zero
 
     @classmethod
     def choose(cls, response: Response, options: SurvivalControl) -> "Intervals":
@@ -40,7 +40,7 @@ class Intervals:
         assert response.times is not None
         return int(np.searchsorted(self.edges[:-1][self.has_events], response.times).sum())
 
-    def split(self, response: Response) -> tuple[Array, Array, Array, Array]:
+    def split(self, response: Response) -> tuple[Indices, Indices, Array, Array]:
         """For each subject and interval at risk: its row, interval, event and log exposure.
 
         Intervals are numbered among those with events. The rest add nothing to the likelihood.

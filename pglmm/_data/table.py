@@ -2,7 +2,7 @@
 
 import sys
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import sparse
 
 from pglmm._errors import InputError, listing, suggestion
-from pglmm._types import Array, Matrix
+from pglmm._types import Array, Indices, Mask, Matrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,10 +21,10 @@ class Columns:
     values: Matrix  # (N, k)
     names: tuple[str, ...]
 
-    def rows_where(self, test: Any) -> Array:
+    def rows_where(self, test: Callable[[Array], Mask]) -> Mask:
         """Which rows have an entry that passes `test`, which zero must fail."""
-        if not sparse.issparse(self.values):
-            return test(self.values).any(axis=1)
+        if isinstance(self.values, np.ndarray):
+            return np.asarray(test(self.values).any(axis=1))
         found = np.zeros(self.values.shape[0], dtype=bool)
         found[self.values.indices[test(self.values.data)]] = True
         return found
@@ -40,7 +40,7 @@ class Table:
     variables: dict[str, Variable]
     index: pd.Index
 
-    def take(self, rows: Array) -> "Table":
+    def take(self, rows: Indices) -> "Table":
         """A copy with these rows."""
         taken = {
             name: Columns(each.values[rows], each.names)
@@ -58,7 +58,7 @@ class Table:
         variables = dict.fromkeys(removed, pd.Series(np.zeros(len(self.index)))) | self.variables
         return Table({n: variables[n] for n in names if n in variables} | variables, self.index)
 
-    def missing(self) -> dict[str, Array]:
+    def missing(self) -> dict[str, Mask]:
         """For each variable that has missing values, the rows."""
         masks = {
             name: each.rows_where(np.isnan) if isinstance(each, Columns) else _is_missing(each)
@@ -77,7 +77,7 @@ class Table:
         return pd.concat(pieces, axis=1).set_axis(self.index).copy()
 
 
-def _is_missing(series: pd.Series) -> Array:
+def _is_missing(series: pd.Series) -> Mask:
     if isinstance(series.dtype, np.dtype):
         return pd.isna(series.to_numpy())
     if pd.api.types.is_float_dtype(series.dtype):  # Arrow keeps NaN apart from null
@@ -87,7 +87,7 @@ def _is_missing(series: pd.Series) -> Array:
 
 def as_frame(columns: Columns, index: pd.Index) -> pd.DataFrame:
     """A DataFrame copy, sparse if the columns are."""
-    if not sparse.issparse(columns.values):
+    if isinstance(columns.values, np.ndarray):
         return pd.DataFrame(columns.values.copy(), index=index, columns=columns.names)
     # One column at a time, since pandas' own conversion can make the gaps NaN.
     each = (columns.values[:, [j]].toarray().ravel() for j in range(len(columns.names)))
@@ -95,7 +95,7 @@ def as_frame(columns: Columns, index: pd.Index) -> pd.DataFrame:
     return pd.DataFrame(arrays, index=index).set_axis(columns.names, axis=1)
 
 
-def _is_polars(value: Any, kind: str) -> bool:
+def _is_polars(value: object, kind: str) -> bool:
     polars = sys.modules.get("polars")
     return polars is not None and isinstance(value, getattr(polars, kind))
 
@@ -126,14 +126,16 @@ def as_columns(name: str, value: Any) -> Columns:
         if not isinstance(value.columns, pd.RangeIndex):
             labels = tuple(map(str, value.columns))
         if value.shape[1] and all(dtype == pd.SparseDtype(float, 0) for dtype in value.dtypes):
-            value = value.sparse.to_coo()
+            value = value.sparse.to_coo()  # type: ignore[attr-defined]  # the stub has no accessor
         else:
             value = value.to_numpy(dtype=float, na_value=np.nan)
+    values: Matrix
     try:
         if np.iscomplexobj(value):
             raise TypeError("it is complex")
         if sparse.issparse(value):
-            values = sparse.csc_array(value, dtype=float, copy=True)
+            # The stubs narrow to a base class that their own constructors do not take.
+            values = sparse.csc_array(value, dtype=float, copy=True)  # type: ignore[call-overload]
             values.sum_duplicates()
         else:
             values = np.array(np.ma.filled(np.ma.asarray(value, dtype=float), np.nan), order="C")
@@ -165,7 +167,7 @@ def as_variable(name: str, value: Any) -> Variable:
     return pd.Series(value)
 
 
-def aligned(value: Any, index: pd.Index) -> Any:
+def aligned(value: object, index: pd.Index) -> object:
     """A pandas object with the same row labels in another order, in the order of `index`."""
     if isinstance(value, pd.Series | pd.DataFrame) and not value.index.equals(index):
         comparable = index.is_unique and value.index.is_unique and len(value) == len(index)
@@ -184,7 +186,7 @@ class Data:
     def __init__(self, data: Any, argument: str = "data") -> None:
         self.argument = argument
         self.index: pd.Index | None = None
-        pairs: list[tuple[Any, Any]]
+        pairs: list[tuple[object, object]]
         if isinstance(data, Table):
             pairs, self.index = list(data.variables.items()), data.index
         elif isinstance(data, pd.DataFrame):
@@ -211,7 +213,7 @@ class Data:
                 hint = suggestion(name, self.names) or f" Its columns are {listing(self.names)}."
                 raise InputError(f"{self.argument} has no column {name!r}.{hint}")
 
-    def table(self, names: Iterable[str], extra: Mapping[str, Any] | None = None) -> Table:
+    def table(self, names: Iterable[str], extra: Mapping[str, object] | None = None) -> Table:
         """These columns, and the `extra` arrays that were passed beside the data."""
         names = list(names)
         self.require(names)

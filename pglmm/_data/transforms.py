@@ -2,11 +2,10 @@
 
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from pglmm import _checks as check
 from pglmm import _limits as limits
@@ -25,14 +24,22 @@ from pglmm._errors import InputError, listing, suggestion
 from pglmm._formula.syntax import Node
 from pglmm._types import Array
 
-State = dict[str, Any]
 
-_ELEMENTWISE: dict[str, Any] = {
+class State(TypedDict, total=False):
+    """What a transform learnt from the training rows."""
+
+    mean: float
+    sd: float
+    knots: Array
+    basis: dict[str, object]  # formulaic's own
+
+
+_ELEMENTWISE: dict[str, np.ufunc] = {
     "I": np.positive,
     **{name: getattr(np, name) for name in ("log", "log2", "log10", "log1p", "exp", "sqrt")},
     **{name: getattr(np, name) for name in ("abs", "sin", "cos")},
 }
-_OPERATORS: dict[str, Any] = {
+_OPERATORS: dict[str, np.ufunc] = {
     **{"*": np.multiply, "/": np.divide, "^": np.power, "**": np.power},
     **{"<": np.less, ">": np.greater, "<=": np.less_equal, ">=": np.greater_equal},
     **{"==": np.equal, "!=": np.not_equal},
@@ -176,7 +183,7 @@ class Evaluator:
             value = np.full(len(table.index), value)
         return require_finite(value, node.label(), table.index)
 
-    def _arithmetic(self, node: Node, table: Table, basis_allowed: bool = False) -> Any:
+    def _arithmetic(self, node: Node, table: Table, basis_allowed: bool = False) -> Array | float:
         if node.kind == "binary" and node.value in ("==", "!=") and node.operands[1].kind == "text":
             return self._matches(node, table)
         if node.kind == "call" and node.value in _STATEFUL:
@@ -192,7 +199,7 @@ class Evaluator:
                 variable = table.variables[node.value]
                 if not isinstance(variable, Columns):
                     return as_numbers(variable, node.value, table.index)
-                if len(variable.names) == 1 and not sparse.issparse(variable.values):
+                if len(variable.names) == 1 and isinstance(variable.values, np.ndarray):
                     return variable.values[:, 0]
                 raise InputError(f"The matrix {node.value!r} can only be a term by itself.")
             case "number":
@@ -252,11 +259,13 @@ def _unknown_call(node: Node) -> InputError:
     )
 
 
-def _checked_matrix(matrix: Columns, name: str, known: Any, index: pd.Index) -> Columns:
+def _checked_matrix(
+    matrix: Columns, name: str, known: pd.Index | tuple[str, ...] | None, index: pd.Index
+) -> Columns:
     """A finite matrix, with its columns in the order of the fit."""
     for row in np.flatnonzero(matrix.rows_where(lambda x: ~(np.abs(x) < 1e100)))[:1]:
         values = matrix.values[[row]]
-        values = values.toarray() if sparse.issparse(values) else values
+        values = values if isinstance(values, np.ndarray) else values.toarray()
         column = int(np.argmax(~(np.abs(values[0]) < 1e100)))
         require_finite(values[:, column], matrix.names[column], index[[row]])
     if not isinstance(known, tuple) or known == matrix.names:

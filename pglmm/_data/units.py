@@ -19,7 +19,7 @@ from pglmm._formula.syntax import Node
 from pglmm._formula.terms import unordered
 from pglmm._model.matrices import dense
 from pglmm._solvers.rank import dependent
-from pglmm._types import Array
+from pglmm._types import Array, Indices, Mask
 
 Powers = Counter[Hashable]  # a product of variables, each to a power
 
@@ -34,7 +34,7 @@ class Coding:
 
 @dataclass(frozen=True, eq=False)
 class Units:
-    of: Array  # (k,) each column's unit; a unit's columns are adjacent
+    of: Indices  # (k,) each column's unit; a unit's columns are adjacent
     names: tuple[str, ...]
     margins: dict[int, tuple[int, ...]]  # for the units that have any, from the lowest order up
     covariates: dict[int, frozenset[str]] = field(default_factory=dict)  # of each whole term
@@ -60,12 +60,12 @@ class Units:
             {start + unit: own for start, part in pairs for unit, own in part.covariates.items()},
         )
 
-    def columns(self) -> list[Array]:
+    def columns(self) -> list[Indices]:
         """Each unit's columns."""
         pieces = np.split(np.arange(len(self.of)), np.flatnonzero(np.diff(self.of)) + 1)
         return pieces[: len(self.names)]
 
-    def with_margins(self, columns: Array) -> Array:
+    def with_margins(self, columns: Mask) -> Mask:
         """A mask over the columns, widened to whole units and their margins."""
         units = np.bincount(self.of, columns, len(self.names)) > 0
         for unit, margins in self.margins.items():
@@ -165,7 +165,9 @@ def orthogonalised(
     mixing, needless = sparse.eye_array(len(units.of), format="lil"), []
     for unit in recoded:
         own, margins = members[unit], units.margins.get(unit, ())
-        lower = np.concatenate([np.arange(int(centre)), *(members[each] for each in margins)])
+        lower: Indices = np.concatenate(
+            [np.arange(int(centre)), *(members[each] for each in margins)]
+        )
         below, part = (dense(columns.values[:, each]) for each in (lower, own))
         fitted = np.linalg.lstsq(root * below, root * part, rcond=None)[0]
         part = part - below @ fitted
@@ -176,6 +178,6 @@ def orthogonalised(
         triangle = np.linalg.qr(root * part, mode="r")
         triangle *= np.sign(np.diag(triangle))[:, None]
         inverse = linalg.solve_triangular(triangle, np.eye(len(own)))
-        mixing[np.ix_(own, own)] = inverse
-        mixing[np.ix_(lower, own)] = -fitted @ inverse
+        mixing[own[:, None], own] = inverse
+        mixing[lower[:, None], own] = -fitted @ inverse
     return columns.mixed(sparse.csr_array(mixing)), needless

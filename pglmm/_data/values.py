@@ -1,14 +1,14 @@
 """Reading one column as numbers or as categories, and refusing what is neither."""
 
 import datetime
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pglmm._errors import InputError
-from pglmm._types import Array
+from pglmm._types import Array, Indices
 
 _NUMERIC_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
 _FEW_LEVELS = 12
@@ -18,16 +18,16 @@ _FEW_LEVELS = 12
 class Factor:
     """Codes into `levels`."""
 
-    codes: Array
+    codes: Indices
     levels: pd.Index
 
 
-def row_name(index: pd.Index, position: Any) -> str:
+def row_name(index: pd.Index, position: int | np.integer) -> str:
     """The user's label of a row."""
     return f"row {index[[int(position)]].tolist()[0]!r}"
 
 
-def _level_order(level: Any) -> tuple[int, Any, str]:
+def _level_order(level: object) -> tuple[int, float | str, str]:
     if isinstance(level, int | float):
         return 0, level, ""
     return 1, str(level).casefold(), str(level).swapcase()
@@ -60,7 +60,7 @@ def as_factor(series: pd.Series, name: str) -> Factor:
     return Factor(np.argsort(order)[codes], levels[order])
 
 
-def _label_text(label: Any) -> str:
+def _label_text(label: object) -> str:
     if isinstance(label, float) and label.is_integer():
         return str(int(label))
     if isinstance(label, datetime.date | np.datetime64):
@@ -68,7 +68,7 @@ def _label_text(label: Any) -> str:
     return str(label)
 
 
-def level_codes(levels: pd.Index, factor: Factor) -> Array:
+def level_codes(levels: pd.Index, factor: Factor) -> Indices:
     """Where each row's label stands in `levels`, or -1. The label 1, 1.0 and "1" are one."""
     exact = {label: i for i, label in enumerate(levels.tolist())}
     loose = {_label_text(label): i for label, i in exact.items()}
@@ -83,7 +83,7 @@ def holds_numbers(series: pd.Series) -> bool:
     return pd.api.types.is_numeric_dtype(dtype) and not pd.api.types.is_complex_dtype(dtype)
 
 
-def _parsed(labels: Any) -> Array:
+def _parsed(labels: Iterable[object]) -> Array:
     """Each label as a number, or NaN."""
     text = pd.Series([str(label) for label in labels], dtype=object)
     return pd.to_numeric(text, errors="coerce").to_numpy(dtype=float)
