@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pglmm import _checks as check
 from pglmm._api.finish import finish
@@ -120,7 +121,7 @@ def vc_select(
     *,
     criterion: str = "BIC",
     penalty: str = "lasso",
-    lambdas: Any = None,
+    lambdas: "ArrayLike | None" = None,
     nlambda: int = 25,
     adaptive: bool = False,
     gamma_penalty: float | None = None,
@@ -236,7 +237,13 @@ def _words(algorithm: str) -> str | None:
 
 
 def _design(
-    y: Any, X: Any, blocks: Any, family: Family, intercept: bool, scale_blocks: bool, offset: Any
+    y: object,
+    X: object,
+    blocks: object,
+    family: Family,
+    intercept: bool,
+    scale_blocks: bool,
+    offset: object,
 ) -> Design:
     likelihood = likelihood_of(family)
     flags = check.flag("intercept", intercept), check.flag("scale_blocks", scale_blocks)

@@ -10,7 +10,7 @@ from pglmm._model.priors import Prior
 from pglmm._model.terms import FIXED, NO_PARTNER, Effect, Members, ModelSpace
 from pglmm._options import PriorControl
 from pglmm._selection.evidence import Winner
-from pglmm._types import Array
+from pglmm._types import Mask
 
 _ROUNDING = 1e-8  # of a standardised column
 
@@ -45,7 +45,7 @@ def space_of(design: Design, penalties: Penalties, hierarchy: bool) -> ModelSpac
     return ModelSpace(effects, forced)
 
 
-def _can_vary(design: Design, i: int) -> Array:
+def _can_vary(design: Design, i: int) -> Mask:
     """Which random effects of factor i are more than its intercept over again.
 
     A covariate that is constant within every group has no slope there. The evidence would credit
@@ -57,7 +57,7 @@ def _can_vary(design: Design, i: int) -> Array:
     used = weights > 0
     Z, codes = term.Z[used], term.groups.codes[used]
     _, first, group = np.unique(codes, return_index=True, return_inverse=True)
-    return (np.abs(Z - Z[first[group]]) > _ROUNDING).any(axis=0)
+    return np.asarray((np.abs(Z - Z[first[group]]) > _ROUNDING).any(axis=0))
 
 
 def prior_of(design: Design, space: ModelSpace, control: PriorControl) -> Prior:

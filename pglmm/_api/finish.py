@@ -13,17 +13,17 @@ from pglmm._mcecm.mixing import mixing_problem
 from pglmm._model.criteria import Size
 from pglmm._model.engine import Model
 from pglmm._model.path import Path
-from pglmm._results.estimate import Estimate, group_effects
+from pglmm._results.estimate import Estimate, Settings, group_effects
 from pglmm._results.result import Result
 from pglmm._results.undetermined import data_warnings
-from pglmm._types import Array
+from pglmm._types import Mask
 
 
 def finish(
     design: Design,
     method: Method,
     model: Model,
-    estimated: Array,
+    estimated: Mask,
     path: Path,
     rng: np.random.Generator,
     *,
@@ -66,7 +66,6 @@ def finish(
     for each in undetermined:
         warn(each, DataWarning)
     faults += undetermined
-    settings = {"optim": asdict(method.optim), "adapt": asdict(method.adapt)}
     estimate = Estimate(
         theta=theta,
         modes=group_effects(problem, theta, point.mode),
@@ -81,6 +80,8 @@ def finish(
         is_shrunk=is_shrunk,
         draws=draws,
         warnings=tuple(faults),
-        settings=settings | {"seed": int(rng.integers(2**31))},
+        settings=Settings(
+            optim=asdict(method.optim), adapt=asdict(method.adapt), seed=int(rng.integers(2**31))
+        ),
     )
     return Result(design, estimate)

@@ -1,10 +1,12 @@
 """The result of every fitting function."""
 
 import os
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from pglmm import _checks as check
 from pglmm._api.refit import refit
@@ -174,7 +176,7 @@ class Fit:
         *,
         marginal: bool = False,
         offset: Any = None,
-        blocks: Any = None,
+        blocks: Mapping[Any, Any] | None = None,
     ) -> pd.Series:
         """Predict for new rows, or for those of the fit.
 
@@ -215,9 +217,9 @@ class Fit:
         type: str = "observation",
         level: float = 0.95,
         *,
-        weights: Any = 1.0,
+        weights: "ArrayLike" = 1.0,
         offset: Any = None,
-        blocks: Any = None,
+        blocks: Mapping[Any, Any] | None = None,
         seed: Seed = 0,
     ) -> pd.DataFrame:
         """Prediction intervals for rows of a new group: `lower` and `upper`.
@@ -259,7 +261,9 @@ class Fit:
         """Residuals given the random effects: "deviance", "pearson", "response" or "working"."""
         return self._result.residuals(type)
 
-    def _rows(self, newdata: Any, offset: Any, blocks: Any, fixed_only: bool, slopes: bool) -> Rows:
+    def _rows(
+        self, newdata: object, offset: object, blocks: object, fixed_only: bool, slopes: bool
+    ) -> Rows:
         source, groups = self._design.source, not check.flag("fixed_only", fixed_only)
         if blocks is not None:
             if not source.is_blocks:
@@ -280,7 +284,8 @@ class Fit:
         self._require_survival()
         table = self.fixef().to_frame("hazard_ratio")
         with np.errstate(over="ignore"):
-            return np.exp(table if self._estimate.is_shrunk else table.join(self.conf_int(level)))
+            logs = table if self._estimate.is_shrunk else table.join(self.conf_int(level))
+            return logs.apply(np.exp)
 
     def baseline_hazard(self) -> pd.Series:
         """A survival model's hazard in each interval, with all covariates and effects at zero."""
@@ -293,7 +298,7 @@ class Fit:
     def predict_survival(
         self,
         newdata: Any = None,
-        times: Any = None,
+        times: "ArrayLike | None" = None,
         fixed_only: bool = True,
         *,
         marginal: bool = False,
@@ -307,14 +312,14 @@ class Fit:
         edges, observed = self._require_survival(), self._design.response.times
         if times is None:
             times = np.union1d(edges[:-1], np.max(np.asarray(observed)))
-        times = [
+        checked = [
             check.number("Each of times", t, 0, closed="low") for t in np.ravel(times).tolist()
         ]
         rows = self._rows(newdata, offset, None, fixed_only, check.flag("marginal", marginal))
         variance = self._result.predictor.unknown_variances(rows, fixed_only).sum(axis=0) * marginal
         eta = self._result.predictor.linear(rows, fixed_only)
-        curves = self._result.predictor.survival(eta, variance, np.array(times))
-        return pd.DataFrame(_spread(rows, curves), rows.index, pd.Index(times, name="time"))
+        curves = self._result.predictor.survival(eta, variance, np.array(checked))
+        return pd.DataFrame(_spread(rows, curves), rows.index, pd.Index(checked, name="time"))
 
     def _require_survival(self) -> Array:
         if self._design.intervals is None:

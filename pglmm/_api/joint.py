@@ -1,6 +1,7 @@
 """Select fixed and random effects together: `glmm_pen`."""
 
 import os
+from collections.abc import Iterable
 from typing import Any
 
 from pglmm._api.design import ModelRequest
@@ -31,8 +32,8 @@ def glmm_pen(
     penalty: str = "MCP",
     alpha: float = 1.0,
     gamma_penalty: float | None = None,
-    fixef_no_pen: Any = None,
-    ranef_no_pen: Any = None,
+    fixef_no_pen: str | Iterable[str] | None = None,
+    ranef_no_pen: str | Iterable[str] | None = None,
     hierarchy: bool = False,
     group_factors: bool | None = None,
     heredity: bool | None = None,

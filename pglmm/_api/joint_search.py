@@ -34,7 +34,7 @@ from pglmm._selection.plan import Plan, make_plan
 from pglmm._selection.search import Search
 from pglmm._solvers.newton import Stopping
 from pglmm._storage.posterior_file import PosteriorFile
-from pglmm._types import Array, Report
+from pglmm._types import Mask, Report
 
 _POINTS = 2_000
 # A path that only proposes terms needs its log-likelihoods to a tenth or so.
@@ -138,7 +138,7 @@ def _last_stage(
     method: Method,
     stage: EvidenceStage,
     path: Path,
-    estimated: Array,
+    estimated: Mask,
     rng: np.random.Generator,
 ) -> tuple[Draws | None, tuple[str, ...]]:
     """Find the most probable model, fit it, and add it to the path as the chosen one."""

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pglmm import _checks as check
 from pglmm._api.design import ModelRequest, design_of
@@ -25,7 +26,7 @@ def lambda_seq(
     alpha: float = 1.0,
     lambda_min: float | None = None,
     nlambda: int = 10,
-    penalty_factor: Any = None,
+    penalty_factor: "ArrayLike | None" = None,
     offset: Any = None,
 ) -> Array:
     """Penalties from small to large, evenly spaced in the log, as `glmm_pen` makes them.

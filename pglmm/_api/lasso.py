@@ -1,9 +1,11 @@
 """Select fixed effects among thousands: `glmm_lasso`."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pglmm import _checks as check
 from pglmm._api.design import ModelRequest
@@ -39,10 +41,10 @@ def glmm_lasso(
     penalty: str = "lasso",
     alpha: float = 1.0,
     gamma_penalty: float | None = None,
-    lambdas: Any = None,
+    lambdas: "ArrayLike | None" = None,
     nlambda: int = 100,
     lambda_min: float = 1e-4,
-    fixef_no_pen: Any = None,
+    fixef_no_pen: str | Iterable[str] | None = None,
     group_factors: bool = False,
     balance: bool = True,
     covar: str | None = None,

@@ -19,7 +19,7 @@ from pglmm._model.penalties import Penalty
 from pglmm._model.problem import Problem
 from pglmm._options import AdaptControl, OptimControl
 from pglmm._solvers.newton import Stopping
-from pglmm._types import Array, Report
+from pglmm._types import Array, Mask, Report
 
 _POINTS = 10_000
 _FINAL_GROWTH = 6
@@ -54,7 +54,7 @@ class Method:
         problem: Problem,
         penalty: Penalty,
         start: Array,
-        free: Array,
+        free: Mask,
         rng: np.random.Generator,
         report: Report,
         points: int = _POINTS,

@@ -9,7 +9,7 @@ from pglmm._data.design import Design, named
 from pglmm._formula.terms import unordered
 from pglmm._model.multipliers import Penalties
 from pglmm._model.penalties import SHAPES, PenaltyShape
-from pglmm._types import Array
+from pglmm._types import Indices
 
 
 @dataclass(eq=False)
@@ -39,7 +39,7 @@ def describe(shape: PenaltyShape) -> str:
     return shape.name + (f" with alpha = {shape.alpha:g}" if shape.alpha < 1 else "")
 
 
-def fixed_partners(design: Design) -> list[Array]:
+def fixed_partners(design: Design) -> list[Indices]:
     """For each term, the fixed effect of the same name as each random slope, or -1."""
     position = {name: j for j, name in enumerate(design.fixed.names)}
     for name, j in list(position.items()):  # a:b in one part of a formula is b:a in another

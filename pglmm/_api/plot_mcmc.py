@@ -1,7 +1,7 @@
 """`plot_mcmc`. matplotlib is imported only when it draws."""
 
-from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from collections.abc import Hashable, Iterable
+from typing import TYPE_CHECKING
 
 from pglmm import _checks as check
 from pglmm._api.fit import Fit, result_of
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 def plot_mcmc(
     fit: Fit,
     plots: str | Iterable[str] = "sample_path",
-    grps: Any = "all",
+    grps: Hashable | Iterable[Hashable] = "all",
     vars: str | Iterable[str] = "all",
     numeric_grp_order: bool = False,
     bin_width: float | None = None,

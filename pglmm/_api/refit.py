@@ -5,10 +5,6 @@ from pglmm._api.finish import finish
 from pglmm._api.method import Method
 from pglmm._laplace.refit import selected_parameters
 from pglmm._model.penalties import Penalty
-from pglmm._options import (
-    AdaptControl,
-    OptimControl,
-)
 from pglmm._progress import progress_bar
 from pglmm._results.result import Result
 from pglmm._threads import numerical_work
@@ -22,8 +18,7 @@ def refit(result: Result, seed: Seed, progress: bool | None) -> Result:
         return result
     problem, settings = design.problem, estimate.settings
     rng = check.generator(settings["seed"] if seed is None else seed)
-    optim, adapt = OptimControl(**settings["optim"]), AdaptControl(**settings["adapt"])
-    method = Method(estimate.engine, optim, adapt)
+    method = Method(estimate.engine, *estimate.controls())
     with numerical_work(), progress_bar(progress, "Refitting", "step") as report:
         kept = design.with_margins(estimate.theta != 0)
         free = selected_parameters(problem, kept, estimate.estimated)

@@ -1,5 +1,6 @@
 """Find the covariates that need a random slope: `screen_random_effects`."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,7 @@ def screen_random_effects(
     *,
     kappa: float = 0.05,
     factor: str | None = None,
-    fixef_no_pen: Any = None,
+    fixef_no_pen: str | Iterable[str] | None = None,
     offset: Any = None,
     weights: Any = None,
     missing: str = "drop",

@@ -1,5 +1,6 @@
 """Fit one model: `glmm`."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -40,8 +41,8 @@ def glmm(
     penalty: str = "MCP",
     alpha: float = 1.0,
     gamma_penalty: float | None = None,
-    fixef_no_pen: Any = None,
-    ranef_no_pen: Any = None,
+    fixef_no_pen: str | Iterable[str] | None = None,
+    ranef_no_pen: str | Iterable[str] | None = None,
     offset: Any = None,
     weights: Any = None,
     missing: str = "drop",

@@ -1,6 +1,7 @@
 """Proportional hazards mixed models: `phmm` and `phmm_pen`."""
 
 import os
+from collections.abc import Iterable
 from typing import Any
 
 from pglmm import _checks as check
@@ -38,8 +39,8 @@ def phmm(
     penalty: str = "MCP",
     alpha: float = 1.0,
     gamma_penalty: float | None = None,
-    fixef_no_pen: Any = None,
-    ranef_no_pen: Any = None,
+    fixef_no_pen: str | Iterable[str] | None = None,
+    ranef_no_pen: str | Iterable[str] | None = None,
     offset: Any = None,
     weights: Any = None,
     missing: str = "drop",
@@ -98,8 +99,8 @@ def phmm_pen(
     penalty: str = "MCP",
     alpha: float = 1.0,
     gamma_penalty: float | None = None,
-    fixef_no_pen: Any = None,
-    ranef_no_pen: Any = None,
+    fixef_no_pen: str | Iterable[str] | None = None,
+    ranef_no_pen: str | Iterable[str] | None = None,
     hierarchy: bool = False,
     group_factors: bool | None = None,
     heredity: bool | None = None,

@@ -8,17 +8,16 @@ from pglmm._mcecm.engine import McecmEngine
 from pglmm._mcecm.reference import QReference
 from pglmm._mcecm.samplers.choose import choose_sampler
 from pglmm._model.problem import Problem
-from pglmm._options import AdaptControl, OptimControl
 from pglmm._results.estimate import Estimate
 from pglmm._threads import numerical_work
 
 
 def with_bicq(problem: Problem, estimate: Estimate) -> Estimate:
     """The estimate, with every step scored on draws from the least penalised one."""
-    path, settings = estimate.path, estimate.settings
+    path = estimate.path
     if path.evidence is None or estimate.engine != "mcecm" or path.best.q_deviance is not None:
         return estimate
-    optim, adapt = OptimControl(**settings["optim"]), AdaptControl(**settings["adapt"])
+    optim, adapt = estimate.controls()
     with numerical_work():
         sampler = choose_sampler(problem.likelihood, optim, adapt)[0]
         engine = McecmEngine(problem, sampler, optim, np.random.default_rng(path.evidence.seed), 0)

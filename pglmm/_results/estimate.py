@@ -1,7 +1,7 @@
 """What an engine found, on the standardised scale, in a form that can be saved."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 
@@ -9,8 +9,17 @@ from pglmm._mcecm.engine import Draws
 from pglmm._model.criteria import Size
 from pglmm._model.path import Path
 from pglmm._model.problem import Problem
+from pglmm._options import AdaptControl, OptimControl, restored
 from pglmm._solvers.modes import Mode
-from pglmm._types import Array
+from pglmm._types import Array, Mask
+
+
+class Settings(TypedDict, total=False):
+    """What `refit` needs, as plain values."""
+
+    optim: dict[str, object]
+    adapt: dict[str, object]
+    seed: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,7 +28,7 @@ class Estimate:
     modes: list[Array]  # each term's Gamma alpha at the conditional mode, (groups, q)
     log_lik: float
     converged: bool
-    estimated: Array  # which of theta was free and unpenalised
+    estimated: Mask  # which of theta was free and unpenalised
     size: Size
     engine: str  # "mcecm" or "laplace"
     method: str  # the engine in words
@@ -28,7 +37,12 @@ class Estimate:
     is_shrunk: bool = False
     draws: Draws | None = None
     warnings: tuple[str, ...] = ()
-    settings: dict[str, Any] = field(default_factory=dict)  # what `refit` needs
+    settings: Settings = field(default_factory=Settings)
+
+    def controls(self) -> tuple[OptimControl, AdaptControl]:
+        """The options that the engine ran with."""
+        optim, adapt = self.settings["optim"], self.settings["adapt"]
+        return restored(OptimControl, optim), restored(AdaptControl, adapt)
 
 
 def group_effects(problem: Problem, theta: Array, mode: Mode) -> list[Array]:

@@ -11,7 +11,7 @@ from pglmm._model.likelihoods import Likelihood
 from pglmm._model.matrices import dense
 from pglmm._results.estimate import Estimate
 from pglmm._results.scale import UserScale
-from pglmm._types import Array
+from pglmm._types import Array, Indices
 
 _GRID = np.linspace(-8, 8, 401)  # the trapezoid rule converges faster here than Gauss-Hermite
 _SIMULATIONS = 10_000
@@ -40,7 +40,7 @@ class Predictor:
             if self.design.source.is_blocks:
                 eta += Z @ effects[:, 0]
             else:
-                eta += (Z * effects[codes]).sum(axis=1) * (codes >= 0)
+                eta += (dense(Z) * effects[codes]).sum(axis=1) * (codes >= 0)
         return eta
 
     def unknown_variances(self, rows: Rows, fixed_only: bool) -> Array:
@@ -49,9 +49,9 @@ class Predictor:
         for i, (Z, codes) in enumerate(rows.random):
             gamma = self.scale.gamma(self.estimate.theta, i)
             if self.design.source.is_blocks:
-                variances[i] = (Z * Z).sum(axis=1) * gamma[0, 0] ** 2 * fixed_only
+                variances[i] = (Z * Z).sum(axis=1, dtype=float) * gamma[0, 0] ** 2 * fixed_only
             else:
-                variances[i] = ((Z @ gamma) ** 2).sum(axis=1) * (fixed_only | (codes < 0))
+                variances[i] = ((dense(Z) @ gamma) ** 2).sum(axis=1) * (fixed_only | (codes < 0))
         return variances
 
     def averaged_mean(self, eta: Array, variance: Array) -> Array:
@@ -107,7 +107,7 @@ class Predictor:
         rows: Rows,
         kind: str,
         level: float,
-        covariance: tuple[Array, Array] | None,
+        covariance: tuple[Indices, Array] | None,
         weights: Array,
         rng: np.random.Generator,
     ) -> Array:

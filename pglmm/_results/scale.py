@@ -6,6 +6,7 @@ import numpy as np
 
 from pglmm._data.design import Design
 from pglmm._data.standardise import moments
+from pglmm._model.matrices import times
 from pglmm._types import Array
 
 
@@ -39,7 +40,7 @@ class UserScale:
         gamma = term.covariance.matrix(theta[design.problem.slices[i]]) * design.y_scale
         if design.source.is_blocks:
             gamma = gamma[:1, :1]
-        return gamma if standardized else effects.transform @ gamma
+        return gamma if standardized else times(effects.transform, gamma)
 
     def variances(self, theta: Array) -> Array:
         """Every variance, term after term."""
@@ -50,7 +51,7 @@ class UserScale:
         """Random effects, (levels, q)."""
         own = self.design.random[i]
         by_level = standardised.reshape(len(own.levels), -1)
-        return self.design.y_scale * (own.effects.transform @ by_level.T).T
+        return self.design.y_scale * times(own.effects.transform, by_level.T).T
 
     def dispersion(self, theta: Array) -> float:
         design, problem = self.design, self.design.problem

@@ -9,12 +9,12 @@ import pandas as pd
 from pglmm._data.design import Coefficients, Design
 from pglmm._errors import InputError
 from pglmm._formula.terms import unordered
-from pglmm._mcecm.samplers.base import CHAINS
+from pglmm._mcecm.samplers.base import CHAINS, Statistics
 from pglmm._model.criteria import criteria
 from pglmm._model.path import Evidence
 from pglmm._results.estimate import Estimate
 from pglmm._results.scale import UserScale
-from pglmm._types import Array
+from pglmm._types import Array, Mask
 
 _NEAR_MISSES = 5  # few enough to read, and the search fits that many where it forecasts the rest
 
@@ -35,7 +35,7 @@ def selected_names(
     """The fixed effects and the random slopes (or blocks) that are not zero."""
     fixed, scale = design.fixed, UserScale(design)
 
-    def names(coefficients: Coefficients, kept: Array) -> list[str]:
+    def names(coefficients: Coefficients, kept: Mask) -> list[str]:
         labels = coefficients.labels if terms else coefficients.names
         return [labels[j] for j in np.flatnonzero(kept & ~coefficients.is_intercept)]
 
@@ -78,7 +78,7 @@ def candidates_table(design: Design, estimate: Estimate) -> pd.DataFrame:
     """
     evidence, theta = _evidence(estimate), estimate.path.best.model.theta
 
-    def part(of: Coefficients, present: Array, values: Array, factor: str | None) -> pd.DataFrame:
+    def part(of: Coefficients, present: Mask, values: Array, factor: str | None) -> pd.DataFrame:
         names = [name if factor is None else f"({name} | {factor})" for name in of.units.names]
         kept = np.bincount(of.units.of, present, len(names)) > 0
         columns = {"is_slope": factor is not None, "kept": kept, "log_bayes_factor": values}
@@ -129,7 +129,7 @@ class NamedDraws:
     values: Array  # (chains, draws, groups, terms)
     groups: pd.Index
     terms: list[str]  # those with a variance above zero
-    statistics: dict[str, Array]  # each (chains, draws)
+    statistics: Statistics  # each (chains, draws)
 
 
 def named_draws(design: Design, estimate: Estimate) -> NamedDraws:

@@ -8,7 +8,7 @@ from pglmm._data.identification import confounded_rows
 from pglmm._errors import InputError, listing
 from pglmm._laplace.objective import LaplacePoint
 from pglmm._results.scale import UserScale
-from pglmm._types import Array
+from pglmm._types import Array, Mask
 
 _LOST_INFORMATION = 1e-4
 _MOST_COLUMNS = 2000
@@ -16,7 +16,7 @@ _BYSTANDER = 0.02  # of the largest standardised coefficient
 _NO_RESIDUAL = -30.0  # the log of a residual variance, as a share of the response's
 
 
-def data_warnings(design: Design, point: LaplacePoint, estimated: Array) -> list[str]:
+def data_warnings(design: Design, point: LaplacePoint, estimated: Mask) -> list[str]:
     """What the data leave undetermined in this model."""
     refuse_exact_fit(design, point.theta)
     return _separation(design, point) + _confounding(design, point.theta, estimated)
@@ -51,7 +51,7 @@ def _separation(design: Design, point: LaplacePoint) -> list[str]:
 
     def gram(weights: Array) -> Array:
         product = X.T @ (sparse.diags_array(weights) @ X)
-        return product.toarray() if sparse.issparse(product) else product
+        return product if isinstance(product, np.ndarray) else product.toarray()
 
     # Against the curvature that each row would have at the mean response, or at a count of one.
     overall = problem.mean_response
@@ -83,9 +83,9 @@ def _separation(design: Design, point: LaplacePoint) -> list[str]:
     ]
 
 
-def _confounding(design: Design, theta: Array, estimated: Array) -> list[str]:
+def _confounding(design: Design, theta: Array, estimated: Mask) -> list[str]:
     problem, found = design.problem, []
-    kept = problem.alive(1.0 * ((theta != 0) | estimated))
+    kept = problem.alive(((theta != 0) | estimated).astype(float))
     for own, term, rows, alive in zip(
         design.random, problem.terms, kept, problem.alive(theta), strict=True
     ):
