@@ -6,11 +6,13 @@ An option that is left out is absent from the result, so its default is the libr
 import argparse
 import dataclasses
 import re
+from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypedDict
 
 from pglmm._errors import InputError, suggestion
 from pglmm._files.grid import tidy
+from pglmm._files.read import Layout, TableFile
 from pglmm._options import OptimControl
 from pglmm._version import __version__
 
@@ -34,6 +36,12 @@ _FILE = "a CSV, TSV, xlsx or Parquet file"
 _MOST_SKIPPED = 10**7
 
 
+class _Repeated(TypedDict):
+    metavar: str
+    action: str
+    type: Callable[[str], str]
+
+
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
         # No abbreviations: a new option would break the scripts that use them.
@@ -47,7 +55,9 @@ class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message[:1].upper()}{message[1:].rstrip('.')}. See {self.prog} --help.")
 
-    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+    def parse_known_args(
+        self, args: Iterable[str] | None = None, namespace: Any = None
+    ) -> tuple[Any, list[str]]:
         parsed, rest = super().parse_known_args(args, namespace)
         for word in rest[:1]:
             if not word.startswith("--"):
@@ -126,7 +136,7 @@ def _output_options(parser: argparse.ArgumentParser) -> None:
 def _selection_options(parser: argparse.ArgumentParser, command: str) -> None:
     add = parser.add_argument_group("selection").add_argument
     is_lasso = command == "lasso"
-    kept: dict[str, Any] = {"metavar": "TERM", "action": "append", "type": tidy}
+    kept: _Repeated = {"metavar": "TERM", "action": "append", "type": tidy}
     add(
         "--penalty",
         metavar="P",
@@ -220,7 +230,7 @@ def _file_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group(
         "reading FILE", "Needed only where a file is ambiguous. Rows and columns count from 1."
     ).add_argument
-    column: dict[str, Any] = {"metavar": "COLUMN", "action": "append", "type": tidy}
+    column: _Repeated = {"metavar": "COLUMN", "action": "append", "type": tidy}
     add("--sheet", metavar="NAME", help="the sheet of a workbook")
     add("--sep", metavar="CHAR", type=_separator, help="the character between cells, or 'tab'")
     add("--decimal", metavar="MARK", help="the decimal mark: '.' or ','")
@@ -242,10 +252,12 @@ def given(arguments: argparse.Namespace, names: str) -> dict[str, Any]:
     return {name: getattr(arguments, name) for name in names.split() if name in arguments}
 
 
-def file_options(arguments: argparse.Namespace) -> dict[str, Any]:
-    """The arguments of `read_table`."""
-    names = "sheet sep decimal encoding header_row skip_rows text numeric na_values keep_default_na"
-    return given(arguments, names) | {"rename": dict(getattr(arguments, "rename", []))}
+def table_file(arguments: argparse.Namespace) -> TableFile:
+    """FILE, read as the options say."""
+    rename = dict(getattr(arguments, "rename", []))
+    layout = Layout(**given(arguments, "sheet sep encoding header_row skip_rows"), rename=rename)
+    cells = given(arguments, "decimal text numeric na_values keep_default_na")
+    return TableFile(arguments.file, layout, **cells)
 
 
 def _path(text: str) -> Path:
@@ -278,7 +290,7 @@ def _renaming(text: str) -> tuple[int, str]:
     return int(number), tidy(name)
 
 
-def _optim_setting(text: str) -> tuple[str, Any]:
+def _optim_setting(text: str) -> tuple[str, float | str]:
     name, _, value = text.partition("=")
     known = [field.name for field in dataclasses.fields(OptimControl)]
     if name not in known or not value:

@@ -5,7 +5,6 @@ import secrets
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
@@ -16,7 +15,7 @@ from pglmm._api.lasso import glmm_lasso
 from pglmm._api.single import glmm
 from pglmm._api.survival import phmm, phmm_pen
 from pglmm._cli import console
-from pglmm._cli.arguments import file_options, given
+from pglmm._cli.arguments import given, table_file
 from pglmm._cli.formats import as_json, fit_record
 from pglmm._cli.outputs import check_outputs, write_text
 from pglmm._data.table import Data, Table
@@ -36,7 +35,7 @@ _PASSED_ON = (
 
 def run_fit(arguments: argparse.Namespace, warned: list[str]) -> int:
     check_outputs({"--save": arguments.save, "--report": arguments.report}, [arguments.file])
-    file = TableFile(arguments.file, **file_options(arguments))
+    file = table_file(arguments)
     roles = list(given(arguments, "weights offset").values())
     formula = read_formula(arguments.formula, [name for name in file.names if name not in roles])
     fitter, options = _call(arguments, formula)
@@ -77,7 +76,7 @@ def _attempt(write: Callable[[Path], None], path: Path | None) -> bool:
 
 def _call(
     arguments: argparse.Namespace, formula: Formula
-) -> tuple[Callable[..., Fit], dict[str, Any]]:
+) -> tuple[Callable[..., Fit], dict[str, object]]:
     """The fitting function, and its options."""
     command, options = arguments.command, given(arguments, _PASSED_ON)
     if "optim" in arguments:
@@ -138,4 +137,4 @@ def _model_data(file: TableFile, formula: Formula, roles: list[str]) -> Table:
                 f"read as labels. Confirm that with text=[{name!r}], or use numeric=[{name!r}].",
                 DataWarning,
             )
-    return Data(data).table(data).padded(file.names, formula.removed)
+    return Data(data).table(data.columns).padded(file.names, formula.removed)

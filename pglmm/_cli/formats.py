@@ -4,7 +4,7 @@ import csv
 import io
 import json
 import math
-from typing import Any
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from pglmm._files.numbers import as_text, looks_numeric
 from pglmm._version import __version__
 
 
-def fit_record(fit: Fit) -> dict[str, Any]:
+def fit_record(fit: Fit) -> dict[str, object]:
     """What --json prints of a fit."""
     design, estimate = result_of(fit).design, result_of(fit).estimate
     likelihood, factors = design.problem.likelihood, [own.name for own in design.random]
@@ -49,7 +49,7 @@ def fit_record(fit: Fit) -> dict[str, Any]:
     }
 
 
-def _evidence(fit: Fit, factors: list[str]) -> dict[str, Any]:
+def _evidence(fit: Fit, factors: list[str]) -> dict[str, object]:
     """The log Bayes factors of the candidates."""
     return {
         "fixed": fit.evidence()["fixed"].dropna().to_dict(),
@@ -57,12 +57,12 @@ def _evidence(fit: Fit, factors: list[str]) -> dict[str, Any]:
     }
 
 
-def as_json(record: dict[str, Any]) -> str:
+def as_json(record: Mapping[str, object]) -> str:
     """JSON has no NaN or infinity, so those are null."""
     return json.dumps(_plain(record), indent=2, allow_nan=False) + "\n"
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     if isinstance(value, dict):
         return {str(key): _plain(each) for key, each in value.items()}
     if isinstance(value, list | tuple):
@@ -75,7 +75,7 @@ def _plain(value: Any) -> Any:
     return value if isinstance(value, int | str) else as_text(value)
 
 
-def as_csv(columns: dict[str, list[Any]]) -> str:
+def as_csv(columns: Mapping[str, Iterable[object]]) -> str:
     """Numbers keep all their digits, and a missing value is an empty cell."""
     buffer = io.StringIO()
     writer = csv.writer(buffer, lineterminator="\n")
@@ -84,7 +84,7 @@ def as_csv(columns: dict[str, list[Any]]) -> str:
     return buffer.getvalue()
 
 
-def _cell(value: Any) -> str:
+def _cell(value: object) -> str:
     if pd.isna(value):
         return ""
     text = repr(value) if isinstance(value, float) else as_text(value)

@@ -8,7 +8,7 @@ import pandas as pd
 from pglmm import _checks as check
 from pglmm._api.fit import load, result_of
 from pglmm._cli import console
-from pglmm._cli.arguments import file_options
+from pglmm._cli.arguments import table_file
 from pglmm._cli.formats import as_csv, as_json
 from pglmm._cli.outputs import check_outputs, write_text
 from pglmm._data.from_formula import OFFSET, FormulaSource
@@ -17,7 +17,6 @@ from pglmm._data.values import row_name
 from pglmm._errors import DataWarning, InputError, listing, warn
 from pglmm._files.columns import Kind
 from pglmm._files.numbers import as_text
-from pglmm._files.read import TableFile
 
 
 def run_predict(arguments: argparse.Namespace, warned: list[str]) -> int:
@@ -31,7 +30,7 @@ def run_predict(arguments: argparse.Namespace, warned: list[str]) -> int:
     source = result_of(fit).design.source
     if not isinstance(source, FormulaSource):
         raise InputError("This model was fitted to design blocks, so predict with it in Python.")
-    file = TableFile(arguments.file, **file_options(arguments))
+    file = table_file(arguments)
     data = file.frame(_kinds(source, arguments.random_effects, arguments.marginal))
     kept = file.frame(dict.fromkeys(arguments.keep, "text"))
     values = fit.predict(data, type, not arguments.random_effects, marginal=arguments.marginal)
@@ -47,7 +46,8 @@ def run_predict(arguments: argparse.Namespace, warned: list[str]) -> int:
     if arguments.random_effects:
         _warn_of_new_groups(source, data)
     row = "file_row" if file.sheet.row_names is None else "row_name"
-    columns = {row: data.index.tolist(), **kept.to_dict("list"), type: values.tolist()}
+    copied = {str(name): cells for name, cells in kept.to_dict("list").items()}
+    columns = {row: data.index.tolist(), **copied, type: values.tolist()}
     if arguments.json:
         text = as_json({"type": type, "predictions": columns, "warnings": warned})
     else:
@@ -64,7 +64,7 @@ def _kinds(source: FormulaSource, with_groups: bool, with_slopes: bool) -> dict[
     formula, offset = source.formula, source.recipe()["offset"]
     if offset == OFFSET:
         raise InputError("This model's offset was an array, so predict with it in Python.")
-    covariates = formula.fixed_variables() + [offset] * (offset is not None)
+    covariates = formula.fixed_variables() + ([offset] if isinstance(offset, str) else [])
     covariates += formula.random_variables() * (with_groups or with_slopes)
     kinds: dict[str, Kind] = {}
     for name in formula.group_variables() * with_groups + covariates:

@@ -2,19 +2,20 @@
 
 import decimal
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 
 from pglmm._errors import DataWarning, InputError, warn
-from pglmm._files.grid import quoted, tidy
+from pglmm._files.grid import Cell, quoted, tidy
 from pglmm._files.layout import Sheet
 from pglmm._files.numbers import (
     OTHER_MARK,
     Marks,
+    all_are,
     as_text,
     is_number,
     looks_numeric,
@@ -69,7 +70,7 @@ class Converter:
             return held in ("string", "integer", "decimal", "boolean", "empty")
         return kind == "text" or (typed.dtype.kind in "iuf" and bool(self._missing_numbers))
 
-    def _is_missing(self, cell: Any) -> bool:
+    def _is_missing(self, cell: Cell) -> bool:
         if cell in self._missing:
             return True
         if not self._missing_numbers:
@@ -78,20 +79,20 @@ class Converter:
             return cell in self._missing_numbers
         return any(parse(cell, mark) in self._missing_numbers for mark in self._mark or ".,")
 
-    def _place(self, name: str, cells: Sequence[Any], cell: Any) -> str:
+    def _place(self, name: str, cells: Sequence[Cell], cell: Cell) -> str:
         row = self._sheet.numbers[cells.index(cell)]
         return f"Row {row} of column {name!r} holds {quoted(cell)}"
 
     def _values(
-        self, name: str, cells: list[Any], distinct: list[Any], kind: Kind
-    ) -> dict[Any, Any]:
+        self, name: str, cells: list[Cell], distinct: list[Cell], kind: Kind
+    ) -> Mapping[Cell, Cell | None]:
         """What each distinct cell stands for."""
         if kind not in ("text", "label") and self._mark != ",":
             measurements = plain_fractions(distinct)  # the usual column, read in one pass
             if measurements is not None:
                 return measurements
         if kind != "text" and distinct and all(str(c).casefold() in _TRUTHS for c in distinct):
-            return {cell: _TRUTHS[cell.casefold()] for cell in distinct}
+            return {cell: _TRUTHS[str(cell).casefold()] for cell in distinct}
         if kind == "text" or (kind != "numeric" and _are_identifiers(distinct)):
             return {cell: as_text(cell) for cell in distinct}
         if kind == "label":
@@ -113,7 +114,7 @@ class Converter:
             )
         return {cell: as_text(cell) for cell in distinct} if strays else values
 
-    def _report_stray(self, name: str, cells: list[Any], cell: Any, kind: Kind) -> None:
+    def _report_stray(self, name: str, cells: list[Cell], cell: Cell, kind: Kind) -> None:
         message = (
             f"{self._place(name, cells, cell)}, which is not a number. Correct it, read it as "
             f"missing with na_values=[{as_text(cell)[:100]!r}], or leave the row out with "
@@ -125,7 +126,7 @@ class Converter:
             raise InputError(message)
         warn(f"{message} It was read as text.", DataWarning)
 
-    def _is_mostly_numbers(self, cells: list[Any], distinct: list[Any], words: set[Any]) -> bool:
+    def _is_mostly_numbers(self, cells: list[Cell], distinct: list[Cell], words: set[Cell]) -> bool:
         present = set(distinct)
         return 2 * sum(cell in words for cell in cells) < sum(cell in present for cell in cells)
 
@@ -140,7 +141,7 @@ class Converter:
                     proven.update(own if all(map(looks_numeric, distinct)) else ())
         return proven
 
-    def _infer_mark(self, name: str, cells: list[Any], distinct: list[Any]) -> str:
+    def _infer_mark(self, name: str, cells: list[Cell], distinct: list[Cell]) -> str:
         """Other columns can show that a mark is decimal, but never that it parts thousands."""
         marks, choose = Marks(distinct), "decimal='.' or decimal=','"
         if len(marks.proven) == 2:
@@ -171,13 +172,13 @@ class Converter:
         return mark
 
 
-def _from_typed(value: Any) -> Any:
+def _from_typed(value: Cell | decimal.Decimal) -> Cell:
     if isinstance(value, decimal.Decimal):
         return int(value) if value == value.to_integral_value() else float(value)
     return tidy(value) if isinstance(value, str) else value
 
 
-def _are_identifiers(distinct: list[Any]) -> bool:
+def _are_identifiers(distinct: list[Cell]) -> bool:
     """Digits that a number would change: with leading zeros, or too many for a float."""
     digits = {text for text in map(str, distinct) if text.isascii() and text.isdigit()}
     if not any(_ZERO_PADDED.fullmatch(text) or float(text) >= _EXACT_BELOW for text in digits):
@@ -186,9 +187,9 @@ def _are_identifiers(distinct: list[Any]) -> bool:
     return would_merge or not any(looks_numeric(c) for c in distinct if str(c) not in digits)
 
 
-def _labels(name: str, distinct: list[Any]) -> dict[Any, Any]:
+def _labels(name: str, distinct: list[Cell]) -> Mapping[Cell, Cell]:
     numbers = {cell: parse(cell, ".") if isinstance(cell, str) else cell for cell in distinct}
-    exact = {
+    exact: dict[Cell, Cell] = {
         cell: value
         for cell, value in numbers.items()
         if is_number(value) and (cell == value or cell in (as_text(value), str(value)))
@@ -196,7 +197,7 @@ def _labels(name: str, distinct: list[Any]) -> dict[Any, Any]:
     if len(exact) == len(distinct):
         return exact
     labels = {cell: as_text(exact.get(cell, cell)) for cell in distinct}
-    spellings: dict[Any, str] = {}
+    spellings: dict[float, str] = {}
     for cell, value in numbers.items():
         if is_number(value) and spellings.setdefault(value, labels[cell]) != labels[cell]:
             warn(
@@ -209,21 +210,22 @@ def _labels(name: str, distinct: list[Any]) -> dict[Any, Any]:
     return labels
 
 
-def _twins(values: dict[Any, Any]) -> tuple[str, str] | None:
+def _twins(values: Mapping[Cell, Cell | None]) -> tuple[str, str] | None:
     """Two spellings of one fraction, such as 1.1 and 1.10, which might be two labels."""
     seen: dict[float, str] = {}
     for cell, value in values.items():
-        is_fraction = isinstance(cell, str) and isinstance(value, float) and value > 1 and value % 1
-        if is_fraction and seen.setdefault(value, cell) != cell:
+        if not (isinstance(cell, str) and isinstance(value, float)):
+            continue
+        if value > 1 and value % 1 and seen.setdefault(value, cell) != cell:
             return seen[value], cell
     return None
 
 
-def _series(values: list[Any], distinct: Collection[Any]) -> pd.Series:
+def _series(values: list[Cell | None], distinct: Collection[Cell | None]) -> pd.Series:
     types, has_gaps = set(map(type, distinct)), None in values
     if types == {bool}:
         return pd.Series(values, dtype="boolean" if has_gaps else bool)
-    if types == {int} and not has_gaps and max(map(abs, distinct)) < 2**63:
+    if all_are(distinct, int) and not has_gaps and max(map(abs, distinct)) < 2**63:
         return pd.Series(values, dtype=np.int64)
     if types <= {int, float}:
         return pd.Series(np.array(values, dtype=float))

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from itertools import islice
 
 from pglmm._errors import DataWarning, InputError, warn
-from pglmm._files.grid import Grid, Row, tidy
+from pglmm._files.grid import Cell, Grid, Row, tidy
 
 # In a tie the earlier wins: commas are common within cells, and tabs are not.
 _SEPARATORS = "\t;,|"
@@ -24,7 +24,10 @@ def split_text(text: str, sep: str | None) -> Grid:
     sep = sep or _separator(text)
     rows = _rows(text, sep)
     for row in rows if '"' in text else []:
-        if any("\n" in cell and cell.count(sep) >= len(row.cells) > 1 for cell in row.cells):
+        if any(
+            isinstance(cell, str) and "\n" in cell and cell.count(sep) >= len(row.cells) > 1
+            for cell in row.cells
+        ):
             warn(
                 f"A quoted cell in row {row.number} runs over several lines that look like rows. "
                 "If its quotation marks are stray, remove them.",
@@ -49,7 +52,7 @@ def _parse(text: str, sep: str) -> Iterator[Row]:
     number = 1
     try:
         for raw in reader:
-            cells = list(map(tidy, raw))
+            cells: list[Cell] = list(map(tidy, raw))
             if any(cells):
                 yield Row(number, cells[:-1] if sep == " " and not cells[-1] else cells)
             number = reader.line_num + 1

@@ -1,15 +1,20 @@
 """A file's cells before anything is known of their meaning."""
 
+import datetime
 import unicodedata
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
+
+# Text, or a typed value of a workbook or a Parquet file. An empty cell is "".
+Cell: TypeAlias = str | bytes | int | float | datetime.date | datetime.time | datetime.timedelta
 
 _PADDING = " \t\r\n\v\f\0\x1a\u200b\ufeff"
 
 
 class Row(NamedTuple):
     number: int  # the line of a text file or the row of a sheet, from 1
-    cells: list[Any]  # text, or a workbook's typed values; "" if empty
+    cells: list[Cell]
 
 
 @dataclass(frozen=True)
@@ -28,12 +33,12 @@ def tidy(text: str) -> str:
     return unicodedata.normalize("NFC", text).replace("\xa0", " ").strip().strip(_PADDING)
 
 
-def filled(cells: list[Any]) -> list[int]:
+def filled(cells: Iterable[Cell]) -> list[int]:
     """The positions of the cells that are not empty."""
     return [j for j, cell in enumerate(cells) if cell != ""]
 
 
-def quoted(cell: Any) -> str:
+def quoted(cell: Cell) -> str:
     """A cell, short enough for a message."""
     text = str(cell)
     return repr(text if len(text) <= 40 else text[:37] + "...")

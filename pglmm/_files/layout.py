@@ -1,13 +1,14 @@
 """Where the table stands among a file's cells: its header, its rows and its row names."""
 
 from collections import Counter
-from collections.abc import Container
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
+
+import pandas as pd
 
 from pglmm._errors import DataWarning, InputError, warn
-from pglmm._files.grid import Grid, Row, filled, quoted
+from pglmm._files.grid import Cell, Grid, Row, filled, quoted
 from pglmm._files.numbers import as_text, looks_numeric
 
 _SAMPLE_ROWS = 100
@@ -20,9 +21,9 @@ _SUMMARIES = ("total", "totals", "grand total", "sum", "mean", "average")
 class Sheet:
     """Named columns whose types are still open."""
 
-    columns: dict[str, Any]  # a sequence of cells, or from Parquet a typed Series
+    columns: Mapping[str, Sequence[Cell] | pd.Series]  # a Series is from Parquet, and has a type
     numbers: list[int]  # each row's number in the file
-    row_names: list[Any] | None = None
+    row_names: list[Cell] | None = None
     sep: str | None = None
 
 
@@ -37,11 +38,12 @@ def find_table(
     if not body:
         raise InputError(f"There are no rows of data below the header in row {header.number}.")
     names = _names_over(body, header, rename, grid)
-    columns = list(zip(*(row.cells for row in body), strict=True))
+    columns: list[tuple[Cell, ...]] = list(zip(*(row.cells for row in body), strict=True))
     _check_rows(header, body, columns)
 
     used = [j for j, name in enumerate(names) if name or filled(list(columns[j]))]
-    first, row_names = used[0], None
+    first = used[0]
+    row_names: list[Cell] | None = None
     if names[first] in _NO_NAME and first + 1 not in rename and _can_name_rows(columns[first]):
         row_names, used = [as_text(cell) for cell in columns[first]], used[1:]
     for j in used:
@@ -74,7 +76,7 @@ def column_names(
     return names
 
 
-def _first_value(cells: tuple[Any, ...]) -> Any:
+def _first_value(cells: tuple[Cell, ...]) -> Cell:
     return next(cell for cell in cells if cell != "")
 
 
@@ -175,7 +177,7 @@ def _ragged(row: Row, header: Row, width: int, sep: str | None) -> InputError:
     )
 
 
-def _can_name_rows(cells: tuple[Any, ...]) -> bool:
+def _can_name_rows(cells: tuple[Cell, ...]) -> bool:
     """Labels that all differ, or a count that starts again. Measurements are not row names."""
     texts = [as_text(cell) for cell in cells]
     if all(text.isdecimal() for text in texts) and len(set(texts)) < len(texts):
@@ -184,7 +186,7 @@ def _can_name_rows(cells: tuple[Any, ...]) -> bool:
     return "" not in texts and len(set(texts)) == len(texts) and not is_measured
 
 
-def _check_rows(header: Row, body: list[Row], columns: list[tuple[Any, ...]]) -> None:
+def _check_rows(header: Row, body: list[Row], columns: list[tuple[Cell, ...]]) -> None:
     """Rows that are not observations, and that nothing later would notice."""
     for row in body:
         if row.cells == header.cells and len(columns) > 1:

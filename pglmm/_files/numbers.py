@@ -3,7 +3,11 @@
 import datetime
 import re
 from collections.abc import Collection
-from typing import Any
+from typing import TypeGuard, TypeVar
+
+from pglmm._files.grid import Cell
+
+T = TypeVar("T")
 
 OTHER_MARK = {".": ",", ",": "."}
 _SPACES = " '\u2019\u2009\u202f"  # between thousands, under either mark
@@ -38,9 +42,14 @@ def parse(text: str, mark: str) -> int | float | None:
     return int(text) if len(text) < 100 and text.lstrip("+-").isdigit() else float(text)
 
 
-def plain_fractions(cells: list[Any]) -> dict[Any, float] | None:
+def all_are(cells: Collection[object], kind: type[T]) -> TypeGuard[Collection[T]]:
+    """Whether there are cells, and all have exactly this type."""
+    return set(map(type, cells)) == {kind}
+
+
+def plain_fractions(cells: Collection[Cell]) -> dict[Cell, float] | None:
     """The cells' values, if all are different numbers with a point that can only be decimal."""
-    if set(map(type, cells)) != {str} or not all(map(_FRACTION.fullmatch, cells)):
+    if not all_are(cells, str) or not all(map(_FRACTION.fullmatch, cells)):
         return None
     values = list(map(float, cells))
     if len(set(values)) < len(values) or not any(
@@ -50,17 +59,17 @@ def plain_fractions(cells: list[Any]) -> dict[Any, float] | None:
     return dict(zip(cells, values, strict=True))
 
 
-def is_number(cell: Any) -> bool:
+def is_number(cell: object) -> TypeGuard[int | float]:
     return isinstance(cell, int | float) and not isinstance(cell, bool)
 
 
-def looks_numeric(cell: Any) -> bool:
+def looks_numeric(cell: Cell) -> bool:
     if isinstance(cell, str):
         return any(pattern.fullmatch(_ascii(cell)) for pattern in _NUMBER.values())
     return is_number(cell)
 
 
-def as_text(cell: Any) -> str:
+def as_text(cell: object) -> str:
     """A typed cell as it would stand in a CSV file."""
     if isinstance(cell, bool):
         return str(cell).upper()
@@ -79,7 +88,7 @@ class Marks:
     where it surely does (1,234.5).
     """
 
-    def __init__(self, cells: Collection[Any]) -> None:
+    def __init__(self, cells: Collection[Cell]) -> None:
         self.proven: dict[str, str] = {}
         self.doubtful: dict[str, str] = {}
         self.grouping: dict[str, str] = {}

@@ -1,11 +1,9 @@
 """The columns of a Parquet file."""
 
-from typing import Any
-
 import pandas as pd
 
 from pglmm._errors import InputError
-from pglmm._files.grid import tidy
+from pglmm._files.grid import Cell, tidy
 from pglmm._files.layout import Sheet, column_names
 
 
@@ -23,7 +21,7 @@ def read_parquet(raw: bytes, rename: dict[int, str]) -> Sheet:
     except (pa.ArrowException, OSError, ValueError) as error:
         raise InputError(f"This is not a whole Parquet file ({str(error)[:100]}).") from None
     names = list(map(tidy, table.column_names))
-    row_names: list[Any] | None = None
+    row_names: list[Cell] | None = None
     for j in reversed(range(len(names))):
         if names[j].startswith("__index_level_"):
             del names[j]

@@ -3,8 +3,8 @@
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
@@ -92,13 +92,28 @@ def read_table(
     ...     read_table(file).to_dict("list")
     {'site': ['007', '7'], 'dose': [0.5, nan]}
     """
+    layout = Layout(
+        sheet=sheet, sep=sep, encoding=encoding, header_row=header_row, skip_rows=skip_rows,
+        rename=rename,
+    )  # fmt: skip
     file = TableFile(
-        path, sheet=sheet, sep=sep, decimal=decimal, encoding=encoding, header_row=header_row,
-        skip_rows=skip_rows, rename=rename, text=text, numeric=numeric, na_values=na_values,
+        path, layout, decimal=decimal, text=text, numeric=numeric, na_values=na_values,
         keep_default_na=keep_default_na,
     )  # fmt: skip
     frame = file.frame(dict.fromkeys(file.names, "auto"))
     return frame.reset_index(drop=True) if file.sheet.row_names is None else frame
+
+
+@dataclass(frozen=True, kw_only=True)
+class Layout:
+    """The arguments of `read_table` that say where a file's table is. Reading checks them."""
+
+    sheet: str | None = None
+    sep: str | None = None
+    encoding: str | None = None
+    header_row: int | None = None
+    skip_rows: Iterable[int] = ()
+    rename: Mapping[int, str] | None = None
 
 
 class TableFile:
@@ -107,13 +122,13 @@ class TableFile:
     def __init__(
         self,
         path: str | os.PathLike[str],
+        layout: Layout,
         *,
         decimal: str | None = None,
-        text: Any = (),
-        numeric: Any = (),
-        na_values: Any = (),
+        text: str | Iterable[str] = (),
+        numeric: str | Iterable[str] = (),
+        na_values: str | Iterable[str] = (),
         keep_default_na: bool = True,
-        **layout: Any,
     ) -> None:
         self.path = as_path(path)
         mark = None if decimal is None else check.choice("decimal", decimal, (".", ","))
@@ -125,7 +140,7 @@ class TableFile:
         self.chosen: dict[str, Kind] = dict.fromkeys(as_text, "text")
         self.chosen.update(dict.fromkeys(as_numbers, "numeric"))
         with self._naming_the_file():
-            self.sheet = _read_sheet(self.path, **layout)
+            self.sheet = _read_sheet(self.path, layout)
         self.names = list(self.sheet.columns)
         self.require(self.chosen)
         self._converter = Converter(self.sheet, mark, missing)
@@ -156,22 +171,15 @@ class TableFile:
             raise InputError(f"{self.path}: {error}") from None
 
 
-def _several(value: Any) -> list[Any]:
+def _several(value: object) -> list[object]:
     if value is None:
         return []
     return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
 
 
-def _read_sheet(
-    path: Path,
-    *,
-    sheet: str | None = None,
-    sep: str | None = None,
-    encoding: str | None = None,
-    header_row: int | None = None,
-    skip_rows: Any = (),
-    rename: Any = None,
-) -> Sheet:
+def _read_sheet(path: Path, layout: Layout) -> Sheet:
+    sheet, sep, encoding = layout.sheet, layout.sep, layout.encoding
+    header_row, skip_rows, rename = layout.header_row, layout.skip_rows, layout.rename
     if sep is not None and (not isinstance(sep, str) or len(sep) != 1 or sep in '"\r\n'):
         raise InputError(f"sep must be one character, and no quote or line end, not {sep!r}.")
     if header_row is not None:
@@ -210,7 +218,7 @@ def _read_bytes(path: Path) -> bytes:
         raise InputError(f"It cannot be read ({error.strerror}).") from None
 
 
-def _refuse_options(what: str, **options: Any) -> None:
+def _refuse_options(what: str, **options: object) -> None:
     for name, value in options.items():
         if value is not None:
             raise InputError(f"This is {what}, so the option {name} does not apply. Leave it out.")

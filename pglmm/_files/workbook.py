@@ -2,11 +2,17 @@
 
 import io
 import warnings
+from collections.abc import Iterable
 from contextlib import closing
-from typing import Any
+from typing import TYPE_CHECKING
 
 from pglmm._errors import InputError, listing, suggestion
-from pglmm._files.grid import Grid, Row, filled, tidy
+from pglmm._files.grid import Cell, Grid, Row, filled, tidy
+
+if TYPE_CHECKING:
+    from openpyxl import Workbook
+    from openpyxl.cell.read_only import ReadOnlyCell
+    from openpyxl.worksheet._read_only import ReadOnlyWorksheet
 
 
 def read_workbook(raw: bytes, sheet: str | None) -> Grid:
@@ -31,23 +37,23 @@ def read_workbook(raw: bytes, sheet: str | None) -> Grid:
     return Grid([Row(i, (row + [""] * width)[:width]) for i, row in rows])
 
 
-def _open(raw: bytes, values: bool) -> Any:
+def _open(raw: bytes, values: bool) -> "Workbook":
     import openpyxl
 
     return openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=values)
 
 
-def _rows(sheet: Any) -> Any:
+def _rows(sheet: "ReadOnlyWorksheet") -> Iterable[Iterable["ReadOnlyCell"]]:
     sheet.reset_dimensions()  # some programs declare a size that leaves rows out
     return sheet.iter_rows()
 
 
-def _value(cell: Any) -> Any:
+def _value(cell: "ReadOnlyCell") -> Cell:
     value = cell.value
     return "" if value is None else tidy(value) if isinstance(value, str) else value
 
 
-def _choose(book: Any, sheet: str | None) -> str:
+def _choose(book: "Workbook", sheet: str | None) -> str:
     titles = [each.title for each in book.worksheets]
     if sheet is not None:
         if sheet not in titles:
@@ -68,7 +74,7 @@ def _choose(book: Any, sheet: str | None) -> str:
     return str((used or titles)[0])
 
 
-def _require_computed(raw: bytes, title: str, cells: list[list[Any]]) -> None:
+def _require_computed(raw: bytes, title: str, cells: list[list["ReadOnlyCell"]]) -> None:
     """A formula that no spreadsheet program has run has no value, and would pass for missing."""
     empty = {
         cell.coordinate
