@@ -1,19 +1,23 @@
 """The final draws for ArviZ 0.x and 1.x, which agree on xarray datasets and differ in the rest."""
 
 import warnings
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from pglmm._results.result import Result
 from pglmm._results.tables import NamedDraws, named_draws
-from pglmm._types import Array
 from pglmm._version import __version__
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 # A column of `diagnostics`: ArviZ's function, and its arguments.
 # There is no MCSE of the sd: in ArviZ 0.23 it fails when numba and NumPy 2.4 are installed.
-_DIAGNOSTICS: dict[str, tuple[str, dict[str, Any]]] = {
+_DIAGNOSTICS: dict[str, tuple[str, dict[str, object]]] = {
     "r_hat": ("rhat", {"method": "rank"}),
     "ess_bulk": ("ess", {"method": "bulk"}),
     "ess_tail": ("ess", {"method": "tail", "prob": (0.05, 0.95)}),
@@ -21,7 +25,7 @@ _DIAGNOSTICS: dict[str, tuple[str, dict[str, Any]]] = {
 }
 
 
-def _arviz() -> Any:
+def _arviz() -> ModuleType:
     with warnings.catch_warnings():  # 0.23 announces 1.0 on import, and both work here
         warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
         import arviz
@@ -30,7 +34,7 @@ def _arviz() -> Any:
 
 
 def to_arviz(result: Result) -> Any:
-    """`Fit.to_arviz`."""
+    """`Fit.to_arviz`. Its class depends on the version of ArviZ."""
     design = result.design
     draws = named_draws(design, result.estimate)
     arviz, posterior = _arviz(), _posterior(draws)
@@ -67,12 +71,12 @@ def diagnostics(result: Result) -> pd.DataFrame:
     columns = {"mean": draws.values.mean(axis=(0, 1)), "sd": draws.values.std(axis=(0, 1), ddof=1)}
     with np.errstate(divide="ignore", invalid="ignore"):  # a stuck chain gets NaN
         for name, (function, options) in _DIAGNOSTICS.items():
-            result = getattr(arviz, function)(posterior, **options)["ranef"]
-            columns[name] = result.transpose("group", "term").to_numpy()
+            found = getattr(arviz, function)(posterior, **options)["ranef"]
+            columns[name] = found.transpose("group", "term").to_numpy()
     return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
 
 
-def _posterior(draws: NamedDraws) -> Any:
+def _posterior(draws: NamedDraws) -> "xr.Dataset":
     import xarray as xr
 
     chains, length = draws.values.shape[:2]
@@ -85,7 +89,7 @@ def _posterior(draws: NamedDraws) -> Any:
     return xr.Dataset({"ranef": (tuple(coordinates), draws.values)}, coordinates)
 
 
-def _coordinate(labels: pd.Index) -> Array:
+def _coordinate(labels: pd.Index) -> NDArray[np.generic]:
     """Numbers stay numbers, and other labels become text, which ArviZ can plot and store."""
     items = labels.tolist()
     if all(isinstance(item, int | float) for item in items):

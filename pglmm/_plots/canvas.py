@@ -2,21 +2,41 @@
 
 import io
 import textwrap
-from typing import Any
+from typing import Literal, TypeAlias, TypedDict
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, FigureBase
+from numpy.typing import NDArray
 
-from pglmm._types import Array
+from pglmm._types import Indices
+
+AxesGrid: TypeAlias = NDArray[np.object_]  # of Axes
+Sharing: TypeAlias = bool | Literal["row", "col"]
+Dashes: TypeAlias = Literal["", "-", "--", "-.", ":"]
+
+
+class LineStyle(TypedDict, total=False):
+    color: str
+    alpha: float
+    linestyle: Dashes
+    linewidth: float
+    marker: Literal["*", "x", "o"]
+    markersize: float
+
+
+class _TextStyle(TypedDict):
+    parse_math: bool
+    usetex: bool
+
 
 # Okabe and Ito's colours, which readers with colour blindness can tell apart, without the yellow.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 BLUE, RED = COLOURS[:2]
 GREY = "0.6"
 SMALL, NORMAL = 7.5, 9.0
-CHOSEN: dict[str, Any] = {"color": RED, "marker": "*", "markersize": 11, "linestyle": ""}
-VERBATIM: dict[str, Any] = {"parse_math": False, "usetex": False}  # for names from the data
+CHOSEN: LineStyle = {"color": RED, "marker": "*", "markersize": 11, "linestyle": ""}
+VERBATIM: _TextStyle = {"parse_math": False, "usetex": False}  # for names from the data
 
 
 class NotebookFigure(Figure):
@@ -34,16 +54,18 @@ def blank(size: tuple[float, float]) -> Figure:
 
 
 def panels(
-    rows: int, columns: int, size: tuple[float, float], **sharing: Any
-) -> tuple[Figure, Array]:
+    rows: int, columns: int, size: tuple[float, float], *, sharey: Sharing = False
+) -> tuple[Figure, AxesGrid]:
     """A figure of `size` inches, and its (rows, columns) axes."""
     figure = blank(size)
-    return figure, divide(figure, rows, columns, **sharing)
+    return figure, divide(figure, rows, columns, sharey=sharey)
 
 
-def divide(area: FigureBase, rows: int, columns: int, **sharing: Any) -> Array:
+def divide(
+    area: FigureBase, rows: int, columns: int, *, sharex: Sharing = False, sharey: Sharing = False
+) -> AxesGrid:
     """The (rows, columns) axes of a figure, or of a part of one."""
-    grid: Array = area.subplots(rows, columns, squeeze=False, **sharing)
+    grid = area.subplots(rows, columns, squeeze=False, sharex=sharex, sharey=sharey)
     for axes in grid.flat:
         axes.spines[["top", "right"]].set_visible(False)
         axes.tick_params(which="both", labelsize=SMALL)
@@ -78,6 +100,6 @@ def short(name: object, most: int = 24) -> str:
     return text if len(text) <= most else f"{text[: most // 2]}…{text[1 - most // 2 :]}"
 
 
-def evenly(count: int, most: int) -> Array:
+def evenly(count: int, most: int) -> Indices:
     """At most `most` positions out of `count`, with the first and the last."""
     return np.linspace(0, count - 1, min(count, most)).round().astype(int)

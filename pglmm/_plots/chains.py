@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator
 
 from pglmm._errors import InputError
 from pglmm._plots import canvas
-from pglmm._types import Array
+from pglmm._types import Array, Indices
 
 _MOST_LAGS = 30
 _BINS, _MOST_BINS = 30, 10_000
@@ -35,7 +35,7 @@ def plot_chains(
     }
     draw, title, x_label = views[kind]
     # Groups can lie far apart for their spread, so the draws of each get a scale of their own.
-    sharey = kind != "sample_path" and "row"
+    sharey: canvas.Sharing = False if kind == "sample_path" else "row"
     size = (max(1.6 + 1.35 * len(groups), 4.5), max(1.1 + 0.8 * len(terms), 2.6))
     figure, grid = canvas.panels(len(terms), len(groups), size, sharey=sharey)
     for (row, column), axes in np.ndenumerate(grid):
@@ -54,9 +54,9 @@ def plot_chains(
     return figure
 
 
-def _lines(axes: Axes, x: Array, chains: Array, **style: Any) -> None:
+def _lines(axes: Axes, x: Indices, chains: Array, **style: Unpack[canvas.LineStyle]) -> None:
     for chain, colour in zip(chains, canvas.COLOURS, strict=False):
-        axes.plot(x, chain, color=colour, **style)
+        axes.plot(x, chain, **style | {"color": colour})
 
 
 def _sample_path(axes: Axes, chains: Array) -> None:

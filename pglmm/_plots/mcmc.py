@@ -1,11 +1,11 @@
 """Which of the final draws `plot_mcmc` shows."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from numpy.typing import NDArray
 
 from pglmm import _checks as check
 from pglmm._data.design import named
@@ -15,7 +15,7 @@ from pglmm._plots import canvas
 from pglmm._plots.chains import plot_chains
 from pglmm._results.result import Result
 from pglmm._results.tables import named_draws
-from pglmm._types import Array
+from pglmm._types import Indices
 
 _KINDS = ("sample_path", "autocorr", "cumsum", "histogram")
 _MOST_GROUPS, _MOST_TERMS = 6, 12  # of "all"
@@ -25,7 +25,7 @@ _MOST_PANELS = 400
 def plot_draws(
     result: Result,
     plots: str | Iterable[str] = "sample_path",
-    grps: Any = "all",
+    grps: object = "all",
     vars: str | Iterable[str] = "all",
     numeric_grp_order: bool = False,
     bin_width: float | None = None,
@@ -63,19 +63,20 @@ def plot_draws(
     return {kind: plot_chains(kind, values, labels, terms, width, notes) for kind in kinds}
 
 
-def _is_all(value: Any) -> bool:
+def _is_all(value: object) -> bool:
     return isinstance(value, str) and value.casefold() == "all"
 
 
-def _several(argument: str, value: Any) -> list[Any]:
-    is_one = isinstance(value, str | bytes) or not isinstance(value, Iterable)
-    items = [value] if is_one else list(value)
+def _several(argument: str, value: object) -> list[object]:
+    if isinstance(value, str | bytes) or not isinstance(value, Iterable):
+        return [value]
+    items = list(value)
     if not items:
         raise InputError(f"{argument} is empty. Give at least one, or 'all'.")
     return items
 
 
-def _find_groups(levels: pd.Index, grps: Any) -> Array:
+def _find_groups(levels: pd.Index, grps: object) -> Indices:
     asked = _several("grps", grps)
     if not all(map(pd.api.types.is_hashable, asked)):
         raise InputError(f"grps takes the labels of groups, not {grps!r}.")
@@ -87,13 +88,13 @@ def _find_groups(levels: pd.Index, grps: Any) -> Array:
     return pd.unique(found)
 
 
-def _find_terms(result: Result, names: Any) -> list[str]:
+def _find_terms(result: Result, names: object) -> list[str]:
     effects = result.design.random[0].effects
     masks = [named("vars", [n], [effects])[0] for n in check.names("vars", _several("vars", names))]
     return list(dict.fromkeys(effects.names[j] for mask in masks for j in np.flatnonzero(mask)))
 
 
-def _as_numbers(labels: pd.Index) -> Array:
+def _as_numbers(labels: pd.Index) -> NDArray[np.number]:
     numbers = pd.to_numeric([str(label) for label in labels], errors="coerce")
     for label in labels[np.isnan(numbers)]:
         raise InputError(f"numeric_grp_order needs labels that are numbers, and {label!r} is not.")

@@ -1,7 +1,7 @@
 """The fixed effects, the variances and the criterion along a search."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
 from pglmm._plots import canvas
+from pglmm._plots.canvas import AxesGrid, Dashes, LineStyle
 from pglmm._plots.evidence import LastStage
 from pglmm._results import tables
 from pglmm._results.result import Result
@@ -22,9 +23,10 @@ _MOST_NAMED = 11
 _MOST_VECTOR_LINES = 500
 _OTHER = {"lambda0": "lambda1", "lambda1": "lambda0"}
 _LABELS = {"lambda0": "λ₀, on the fixed effects", "lambda1": "λ₁, on the random effects"}
-_BEST: dict[str, Any] = {"color": "0.3", "linestyle": ":", "linewidth": 0.9}
-_LEVEL: dict[str, Any] = {"color": canvas.RED, "linestyle": "--", "linewidth": 0.9}
-_FAILED: dict[str, Any] = {"color": "black", "marker": "x", "markersize": 7, "linestyle": ""}
+_DASHES: tuple[Dashes, ...] = ("-", "--", "-.", ":")
+_BEST: LineStyle = {"color": "0.3", "linestyle": ":", "linewidth": 0.9}
+_LEVEL: LineStyle = {"color": canvas.RED, "linestyle": "--", "linewidth": 0.9}
+_FAILED: LineStyle = {"color": "black", "marker": "x", "markersize": 7, "linestyle": ""}
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,9 +57,9 @@ def plot_path(result: Result) -> Figure:
         return figure
     last = LastStage(design, result.estimate)
     figure = canvas.blank((max(width, last.width), _HEIGHT + last.height))
-    parts: Any = figure.subfigures(2, height_ratios=[_HEIGHT, last.height])
-    _draw_sweeps(parts[0], result, table, sweeps, score)
-    last.draw(parts[1])
+    parts = figure.subfigures(2, 1, squeeze=False, height_ratios=[_HEIGHT, last.height])
+    _draw_sweeps(parts[0, 0], result, table, sweeps, score)
+    last.draw(parts[1, 0])
     return figure
 
 
@@ -66,13 +68,15 @@ def _draw_sweeps(
 ) -> None:
     """`score` is the criterion of the chosen model."""
     path, criterion = result.path(), result.estimate.path.criterion
-    best = table.iloc[result.estimate.path.chosen]
+    chosen = result.estimate.path.chosen
+    best = table.iloc[chosen]
     fixed = path.fixef.loc[:, ~result.design.fixed.is_intercept[result.scale.shown]]
     variances = path.variances.set_axis(_variance_names(result, path.variances.columns), axis=1)
     grid = canvas.divide(area, 3, len(sweeps), sharex="col", sharey="row")
-    styles: dict[str, dict[str, Any]] = {}
-    for row, (what, values) in enumerate([("Fixed effect", fixed), ("Variance", variances)]):
-        _draw_estimates(grid[row], sweeps, values, int(best.name), styles)
+    styles: dict[str, LineStyle] = {}
+    estimates: dict[str, pd.DataFrame] = {"Fixed effect": fixed, "Variance": variances}
+    for row, (what, values) in enumerate(estimates.items()):
+        _draw_estimates(grid[row], sweeps, values, int(table.index[chosen]), styles)
         grid[row, 0].set_ylabel(what)
     for column, sweep in zip(grid.T, sweeps, strict=True):
         _draw_criterion(column[2], sweep)
@@ -97,7 +101,7 @@ def _draw_sweeps(
     area.align_ylabels(grid[:, 0])
 
 
-def _variance_names(result: Result, index: pd.MultiIndex) -> list[str]:
+def _variance_names(result: Result, index: pd.Index) -> list[str]:
     if result.design.source.is_blocks:
         return [block for block, _ in index]
     several = len(result.design.random) > 1
@@ -112,9 +116,9 @@ def _sweeps(table: pd.DataFrame, best: pd.Series, is_blocks: bool) -> list[_Swee
         is_over_slopes = is_blocks or (stage == 1 and len(stages) > 1)
         for along in varying or ["lambda1" if is_over_slopes else "lambda0"]:
             other = _OTHER[along]
-            lines = {at: own.sort_values(along) for at, own in models.groupby(other)}
+            lines = {own[other].iloc[0]: own.sort_values(along) for _, own in models.groupby(other)}
             at = min(lines, key=lambda value: abs(value - best[other]))
-            title = f"Stage {stage}" * (len(stages) > 1)
+            title = f"Stage {stage!s}" * (len(stages) > 1)
             if len(varying) == 2:
                 title += ", " * bool(title) + f"{_LABELS[other][:2]} = {at:.3g}"
             # Only thresholded refits have a second stage over the column `lambda1`.
@@ -124,14 +128,14 @@ def _sweeps(table: pd.DataFrame, best: pd.Series, is_blocks: bool) -> list[_Swee
 
 
 def _draw_estimates(
-    row: Array,
+    row: AxesGrid,
     sweeps: list[_Sweep],
     table: pd.DataFrame,
     chosen: int,
-    styles: dict[str, dict[str, Any]],
+    styles: dict[str, LineStyle],
 ) -> None:
     """Name the largest in the chosen model. `styles` keeps a name's colour from row to row."""
-    table = table.loc[:, table.to_numpy().any(axis=0)]
+    table = table.iloc[:, np.flatnonzero(table.to_numpy().any(axis=0))]
     values = table.to_numpy()
     if not values.size:
         for axes in row:
@@ -141,7 +145,7 @@ def _draw_estimates(
     named, rest = np.sort(ranked[:_MOST_NAMED]), ranked[_MOST_NAMED:]
     for name in table.columns[named]:
         dashes, hue = divmod(len(styles), len(canvas.COLOURS))
-        style = {"color": canvas.COLOURS[hue], "linestyle": ("-", "--", "-.", ":")[dashes]}
+        style: LineStyle = {"color": canvas.COLOURS[hue], "linestyle": _DASHES[dashes]}
         styles.setdefault(name, style | {"linewidth": 1.2})
     kept = values[chosen, rest] != 0
     unnamed = {"dropped": (rest[~kept], "0.85"), "kept": (rest[kept], "0.5")}
@@ -153,8 +157,8 @@ def _draw_estimates(
             if len(x) == 1:
                 axes.plot(x.repeat(len(members)), y[0, members], ".", color=colour)
             elif len(members):
-                segments: Any = np.stack(np.broadcast_arrays(x, y[:, members].T), axis=2)
-                lines = LineCollection(segments, colors=colour, linewidths=0.5)
+                segments = np.stack(np.broadcast_arrays(x, y[:, members].T), axis=2)
+                lines = LineCollection(list(segments), colors=colour, linewidths=0.5)
                 lines.set_rasterized(len(members) > _MOST_VECTOR_LINES)
                 axes.add_collection(lines)
         for j in named:
@@ -166,7 +170,7 @@ def _draw_estimates(
 
 
 def _draw_criterion(axes: Axes, sweep: _Sweep) -> None:
-    def draw(models: pd.DataFrame, **style: Any) -> None:
+    def draw(models: pd.DataFrame, **style: Unpack[LineStyle]) -> None:
         if len(models):
             axes.plot(models[sweep.along].to_numpy(), models["value"].to_numpy(), **style)
 
@@ -207,7 +211,7 @@ def _scale_axis(axes: Axes, x: Array) -> None:
     axes.autoscale_view()
 
 
-def _legend(axes: Axes, keys: list[tuple[str, dict[str, Any]]]) -> None:
+def _legend(axes: Axes, keys: list[tuple[str, LineStyle]]) -> None:
     handles = [Line2D([], [], **style) for _, style in keys]
     legend = axes.legend(
         handles, ["-"] * len(keys), loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False,

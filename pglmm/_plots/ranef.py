@@ -1,6 +1,7 @@
 """A caterpillar plot of the random effects."""
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from scipy import special
@@ -11,7 +12,7 @@ from pglmm._results.result import Result
 from pglmm._results.tables import named_draws
 from pglmm._solvers.modes import find_mode
 from pglmm._threads import numerical_work
-from pglmm._types import Array
+from pglmm._types import Array, Indices
 
 _MOST_GROUPS, _MOST_TERMS, _MOST_COLUMNS = 40, 12, 4
 
@@ -42,7 +43,8 @@ def plot_ranef(result: Result, factor: str | None, level: float = 0.95) -> Figur
     size = (max(1.2 + 1.6 * columns, 4.5), 1.0 + rows * (0.7 + 0.135 * max(len(groups), 5)))
     figure, grid = canvas.panels(rows, columns, size, sharey=True)
     y = np.arange(len(groups))
-    for j, axes in enumerate(grid.flat):
+    panels: list[Axes] = grid.ravel().tolist()
+    for j, axes in enumerate(panels):
         if j >= len(terms):
             axes.remove()
             continue
@@ -68,7 +70,7 @@ def plot_ranef(result: Result, factor: str | None, level: float = 0.95) -> Figur
     return figure
 
 
-def _conditional_sd(result: Result, i: int, levels: Array, terms: Array) -> Array:
+def _conditional_sd(result: Result, i: int, levels: Indices, terms: Indices) -> Array:
     """(levels, terms): each effect is c'u for some c, so given theta its variance is c'H^-1 c."""
     design, theta = result.design, result.estimate.theta
     gamma, own = design.problem.gammas(theta)[i], design.random[i].effects

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pglmm._errors import InputError
+from pglmm._types import Array
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -55,7 +56,7 @@ def plot_stability(table: pd.DataFrame) -> "Figure":
     return figure
 
 
-def _shares(table: pd.DataFrame) -> np.ndarray:
+def _shares(table: pd.DataFrame) -> Array:
     if isinstance(table, pd.DataFrame) and len(table) and set(_KINDS) <= set(table.columns):
         shares = table[list(_KINDS)].apply(pd.to_numeric, errors="coerce").to_numpy(dtype=float)
         if ((shares >= 0) & (shares <= 1)).all():

@@ -6,18 +6,21 @@ import math
 import tokenize
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pglmm import _limits as limits
 from pglmm._errors import InputError
 from pglmm._paths import atomic_file
-from pglmm._types import Array
 from pglmm._version import __version__
+
+Packed: TypeAlias = dict[str, object]  # on its way to a file
+Plain: TypeAlias = dict[str, Any]  # parsed from a file, so it can hold anything
 
 _DOCUMENT = "pglmm.json"
 _DOCUMENT_BYTES = 2**28
@@ -30,11 +33,11 @@ _DAMAGE = (
 )
 
 
-def write_archive(path: Path, kind: str, version: int, content: dict[str, Any]) -> None:
+def write_archive(path: Path, kind: str, version: int, content: Mapping[str, object]) -> None:
     """Write nested dicts, lists, plain values and arrays."""
-    arrays: list[Array] = []
+    arrays: list[NDArray[np.generic]] = []
 
-    def set_aside(value: Any) -> Any:
+    def set_aside(value: object) -> object:
         if isinstance(value, np.generic):
             return value.item()
         if not isinstance(value, np.ndarray) or value.dtype.kind not in "biuf":
@@ -43,7 +46,7 @@ def write_archive(path: Path, kind: str, version: int, content: dict[str, Any]) 
         return {_ARRAY: len(arrays) - 1}
 
     header = {"kind": kind, "format_version": version, "pglmm_version": __version__}
-    document = json.dumps(header | content, default=set_aside).encode()
+    document = json.dumps({**header, **content}, default=set_aside).encode()
     if sum(a.nbytes + 128 for a in arrays) + len(document) > limits.SAVED_BYTES or (
         len(document) > _DOCUMENT_BYTES
     ):
@@ -59,7 +62,7 @@ def write_archive(path: Path, kind: str, version: int, content: dict[str, Any]) 
 
 
 @contextmanager
-def read_archive(path: Path, kind: str, version: int) -> Iterator[dict[str, Any]]:
+def read_archive(path: Path, kind: str, version: int) -> Iterator[Plain]:
     """The content. An error while the caller interprets it is reported as damage to the file."""
     name = repr(str(path))
     if not path.is_file():
@@ -80,7 +83,7 @@ class _Refusal(InputError):
     """A verdict on a file that is not damage."""
 
 
-def _unpack(file: io.BufferedReader, name: str, kind: str, version: int) -> dict[str, Any]:
+def _unpack(file: io.BufferedReader, name: str, kind: str, version: int) -> Plain:
     with zipfile.ZipFile(file) as archive:
         if _DOCUMENT not in archive.namelist():
             raise _Refusal(f"{name} is not a pglmm file.")
@@ -100,7 +103,7 @@ def _unpack(file: io.BufferedReader, name: str, kind: str, version: int) -> dict
             )
         seen: set[int] = set()
 
-        def fetch(value: dict[str, Any]) -> Any:
+        def fetch(value: Plain) -> Plain | NDArray[np.generic]:
             if _ARRAY not in value:
                 return value
             if value[_ARRAY] in seen:
@@ -117,7 +120,7 @@ def _member(archive: zipfile.ZipFile, name: str) -> bytes:
         return member.read(archive.getinfo(name).file_size + 1)
 
 
-def _array(raw: bytes) -> Array:
+def _array(raw: bytes) -> NDArray[np.generic]:
     """Read a NumPy file, trusting its header only as far as its length bears it out."""
     buffer = io.BytesIO(raw)
     np.lib.format.read_magic(buffer)

@@ -3,13 +3,16 @@
 import datetime as dt
 import uuid
 import zoneinfo
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Iterable
 from decimal import Decimal
 from fractions import Fraction
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
+
+T = TypeVar("T")
+Clock = TypeVar("Clock", dt.datetime, dt.time)
 
 
 class Unsavable(Exception):
@@ -36,8 +39,24 @@ def unpack_zone(zone: str | float | None) -> dt.tzinfo | None:
     return None if zone is None else dt.timezone(dt.timedelta(seconds=zone))
 
 
-def _clock(kind: Any) -> tuple[type, Callable[[Any], Any], Callable[..., Any]]:
-    return (
+class _Kind(NamedTuple):
+    exact: type
+    pack: Callable[[object], Iterable[object]]
+    unpack: Callable[..., Hashable]
+
+
+def _kind(
+    exact: type[T], pack: Callable[[T], Iterable[object]], unpack: Callable[..., Hashable]
+) -> _Kind:
+    def packed(label: object) -> Iterable[object]:
+        assert isinstance(label, exact)
+        return pack(label)
+
+    return _Kind(exact, packed, unpack)
+
+
+def _clock(kind: type[Clock]) -> _Kind:
+    return _kind(
         kind,
         lambda x: [x.replace(tzinfo=None).isoformat(), pack_zone(x.tzinfo), x.fold],
         lambda text, zone, fold: kind.fromisoformat(text).replace(
@@ -46,7 +65,7 @@ def _clock(kind: Any) -> tuple[type, Callable[[Any], Any], Callable[..., Any]]:
     )
 
 
-def _timestamp(instant: Any, zone: Any) -> pd.Timestamp:
+def _timestamp(instant: object, zone: str | float | None) -> pd.Timestamp:
     stamp = pd.Timestamp(unpack_label(instant))
     return stamp if zone is None else stamp.tz_localize(dt.UTC).tz_convert(unpack_zone(zone))
 
@@ -56,42 +75,42 @@ def _numpy_scalar(dtype: str, data: str) -> np.generic:
 
 
 # A tag in the file: the exact type, the plain values for one, and the inverse of that.
-_KINDS: dict[str, tuple[type, Callable[[Any], Any], Callable[..., Any]]] = {
-    "tuple": (tuple, lambda x: map(pack_label, x), lambda *x: tuple(map(unpack_label, x))),
-    "bytes": (bytes, lambda x: [x.hex()], bytes.fromhex),
-    "complex": (complex, lambda x: [x.real, x.imag], complex),
-    "decimal": (Decimal, lambda x: [str(x)], Decimal),
-    "fraction": (Fraction, Fraction.as_integer_ratio, lambda a, b: Fraction(a, b)),
-    "uuid": (uuid.UUID, lambda x: [x.hex], uuid.UUID),
-    "date": (dt.date, lambda x: [x.isoformat()], dt.date.fromisoformat),
+_KINDS: dict[str, _Kind] = {
+    "tuple": _kind(tuple, lambda x: map(pack_label, x), lambda *x: tuple(map(unpack_label, x))),
+    "bytes": _kind(bytes, lambda x: [x.hex()], bytes.fromhex),
+    "complex": _kind(complex, lambda x: [x.real, x.imag], complex),
+    "decimal": _kind(Decimal, lambda x: [str(x)], Decimal),
+    "fraction": _kind(Fraction, Fraction.as_integer_ratio, lambda a, b: Fraction(a, b)),
+    "uuid": _kind(uuid.UUID, lambda x: [x.hex], uuid.UUID),
+    "date": _kind(dt.date, lambda x: [x.isoformat()], dt.date.fromisoformat),
     "datetime": _clock(dt.datetime),
     "time": _clock(dt.time),
-    "timedelta": (dt.timedelta, lambda x: [x.days, x.seconds, x.microseconds], dt.timedelta),
-    "NA": (type(pd.NA), lambda x: [], lambda: pd.NA),
-    "NaT": (type(pd.NaT), lambda x: [], lambda: pd.NaT),
-    "Timestamp": (pd.Timestamp, lambda x: [pack_label(x.asm8), pack_zone(x.tz)], _timestamp),
-    "Timedelta": (
+    "timedelta": _kind(dt.timedelta, lambda x: [x.days, x.seconds, x.microseconds], dt.timedelta),
+    "NA": _kind(type(pd.NA), lambda x: [], lambda: pd.NA),
+    "NaT": _kind(type(pd.NaT), lambda x: [], lambda: pd.NaT),
+    "Timestamp": _kind(pd.Timestamp, lambda x: [pack_label(x.asm8), pack_zone(x.tz)], _timestamp),
+    "Timedelta": _kind(
         pd.Timedelta,
         lambda x: [pack_label(x.asm8)],
         lambda x: pd.Timedelta(unpack_label(x)),
     ),
-    "Period": (
+    "Period": _kind(
         pd.Period,
         lambda x: [x.ordinal, x.freqstr],
         lambda ordinal, freq: pd.Period(ordinal=ordinal, freq=freq),
     ),
-    "Interval": (
+    "Interval": _kind(
         pd.Interval,
         lambda x: map(pack_label, (x.left, x.right, x.closed)),
         lambda *x: pd.Interval(*map(unpack_label, x)),
     ),
-    "numpy.str": (np.str_, lambda x: [str(x)], np.str_),
-    "numpy": (np.generic, lambda x: [x.dtype.str, x.tobytes().hex()], _numpy_scalar),
+    "numpy.str": _kind(np.str_, lambda x: [str(x)], np.str_),
+    "numpy": _kind(np.generic, lambda x: [x.dtype.str, x.tobytes().hex()], _numpy_scalar),  # type: ignore[type-abstract]
 }
 _TAGS = {kind: tag for tag, (kind, _, _) in _KINDS.items()}
 
 
-def pack_label(label: Any) -> Any:
+def pack_label(label: object) -> object:
     """The label itself if JSON can hold it, or else a list that starts with a tag."""
     if label is None or type(label) in (str, bool, int, float):
         return label
@@ -99,8 +118,9 @@ def pack_label(label: Any) -> Any:
     tag = "numpy" if is_numpy else _TAGS.get(type(label))
     if tag is None:
         raise Unsavable(f"objects of the class {type(label).__name__}")
-    return [tag, *_KINDS[tag][1](label)]
+    return [tag, *_KINDS[tag].pack(label)]
 
 
-def unpack_label(packed: Any) -> Any:
-    return _KINDS[packed[0]][2](*packed[1:]) if isinstance(packed, list) else packed
+def unpack_label(packed: object) -> Any:
+    """Whatever label the file holds."""
+    return _KINDS[packed[0]].unpack(*packed[1:]) if isinstance(packed, list) else packed

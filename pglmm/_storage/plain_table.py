@@ -2,25 +2,32 @@
 
 import importlib.util
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
+from pandas.api.extensions import ExtensionArray
 from scipy import sparse
 
 from pglmm import _limits as limits
 from pglmm._data.table import Columns, Table, Variable, row_count
 from pglmm._errors import InputError
+from pglmm._storage.archive import Packed, Plain
 from pglmm._storage.plain_labels import Unsavable, pack_label, pack_zone, unpack_label, unpack_zone
 from pglmm._types import Array, Matrix
 
-Plain = dict[str, Any]
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+T = TypeVar("T")
+Values: TypeAlias = NDArray[np.generic] | ExtensionArray  # one column
 
 _MASKED = (pd.arrays.IntegerArray, pd.arrays.FloatingArray, pd.arrays.BooleanArray)
 
 
-def pack_table(table: Table) -> Plain:
-    def packed(what: str, pack: Callable[[Any], Plain], value: Any) -> Plain:
+def pack_table(table: Table) -> Packed:
+    def packed(what: str, pack: Callable[[T], Packed], value: T) -> Packed:
         try:
             return pack(value)
         except Unsavable as error:
@@ -45,8 +52,8 @@ def unpack_table(plain: Plain) -> Table:
     return Table(variables, index)
 
 
-def pack_matrix(matrix: Matrix) -> Array | Plain:
-    if not sparse.issparse(matrix):
+def pack_matrix(matrix: Matrix) -> Array | Packed:
+    if isinstance(matrix, np.ndarray):
         return matrix
     matrix = sparse.csc_array(matrix)
     return {"parts": [matrix.data, matrix.indices, matrix.indptr], "shape": matrix.shape}
@@ -60,7 +67,7 @@ def unpack_matrix(plain: Array | Plain) -> Matrix:
     return matrix
 
 
-def _pack_variable(variable: Variable) -> Plain:
+def _pack_variable(variable: Variable) -> Packed:
     if isinstance(variable, Columns):
         return {"kind": "matrix", "values": pack_matrix(variable.values), "names": variable.names}
     return _pack(variable)
@@ -76,8 +83,8 @@ def _unpack_variable(plain: Plain) -> Variable:
     return columns
 
 
-def _pack_index(index: pd.Index) -> Plain:
-    names = {"names": [pack_label(name) for name in index.names]}
+def _pack_index(index: pd.Index) -> Packed:
+    names: Packed = {"names": [pack_label(name) for name in index.names]}
     if isinstance(index, pd.MultiIndex):
         levels = [_pack_index(level) for level in index.levels]
         return names | {"kind": "multi", "levels": levels, "codes": list(index.codes)}
@@ -90,14 +97,14 @@ def _unpack_index(plain: Plain) -> pd.Index:
     names = [unpack_label(name) for name in plain["names"]]
     if plain["kind"] == "multi":
         levels = [_unpack_index(level) for level in plain["levels"]]
-        return pd.MultiIndex(levels, plain["codes"], names=names)
+        return pd.MultiIndex(levels, plain["codes"], names=names)  # type: ignore[arg-type]
     if plain["kind"] == "range":
         return pd.RangeIndex(range(*plain["range"]), name=names[0])
     values = _unpack(plain)
     return pd.Index(values, dtype=values.dtype, name=names[0], tupleize_cols=False)
 
 
-def _pack(column: pd.Series | pd.Index) -> Plain:
+def _pack(column: pd.Series | pd.Index) -> Packed:
     dtype, array = column.dtype, column.array
     if isinstance(dtype, np.dtype):
         return _pack_numpy(column.to_numpy())
@@ -121,8 +128,8 @@ def _pack(column: pd.Series | pd.Index) -> Plain:
         nullable = dtype.na_value is pd.NA
         return {"kind": "text", "values": values, "nullable": nullable, "storage": dtype.storage}
     if isinstance(array, _MASKED):
-        values = array.to_numpy(dtype=dtype.numpy_dtype, na_value=dtype.numpy_dtype.type(0))
-        return {"kind": "masked", "values": values, "mask": array.isna()}
+        numbers = array.to_numpy(dtype=dtype.type, na_value=dtype.type(0))
+        return {"kind": "masked", "values": numbers, "mask": array.isna()}
     if isinstance(dtype, pd.ArrowDtype):
         import pyarrow as pa
 
@@ -133,7 +140,7 @@ def _pack(column: pd.Series | pd.Index) -> Plain:
     raise Unsavable(f"values of the type {dtype}")
 
 
-def _pack_numpy(values: Array) -> Plain:
+def _pack_numpy(values: NDArray[np.generic]) -> Packed:
     if values.dtype.kind in "biuf":
         return {"kind": "numbers", "values": values}
     if values.dtype.kind != "O":
@@ -147,7 +154,7 @@ def _pack_numpy(values: Array) -> Plain:
 
 
 def _unpack(plain: Plain) -> Any:
-    """A one-dimensional NumPy or pandas array."""
+    """A one-dimensional NumPy or pandas array, of whatever class the file says."""
     match plain["kind"]:
         case "numbers":
             return plain["values"]
@@ -178,7 +185,7 @@ def _unpack(plain: Plain) -> Any:
         case "text":
             return _text(_unpack(plain["values"]), plain["nullable"], plain["storage"])
         case "masked":
-            array = pd.array(plain["values"])
+            array: ExtensionArray = pd.array(plain["values"])
             array[plain["mask"]] = pd.NA
             return array
         case "arrow":
@@ -190,17 +197,18 @@ def _has_arrow() -> bool:
     return importlib.util.find_spec("pyarrow") is not None
 
 
-def _text(values: Array, nullable: bool, storage: str) -> Any:
-    storage = "pyarrow" if storage.startswith("pyarrow") and _has_arrow() else "python"
+def _text(values: NDArray[np.generic], nullable: bool, saved: str) -> Values:
+    in_arrow = saved.startswith("pyarrow") and _has_arrow()
+    storage: Literal["python", "pyarrow"] = "pyarrow" if in_arrow else "python"
     if nullable:
-        return pd.array(values, dtype=pd.StringDtype(storage))
+        return pd.array(values, dtype=pd.StringDtype(storage))  # type: ignore[arg-type]
     try:
-        return pd.array(values, dtype=pd.StringDtype(storage, na_value=np.nan))
+        return pd.array(values, dtype=pd.StringDtype(storage, na_value=np.nan))  # type: ignore[arg-type]
     except TypeError:  # before pandas 2.3, such text is an object column
         return values
 
 
-def _arrow(values: Array, packed_type: list[Any]) -> Any:
+def _arrow(values: NDArray[np.generic], packed_type: list[Any]) -> Values:
     """The Arrow array; without pyarrow, the same values in the type that pandas infers."""
     if not _has_arrow():
         return pd.Series(values).infer_objects().array
@@ -213,7 +221,7 @@ def _arrow(values: Array, packed_type: list[Any]) -> Any:
     return pd.arrays.ArrowExtensionArray(pa.array(values, kind))
 
 
-def _pack_type(kind: Any) -> list[Any]:
+def _pack_type(kind: "pa.DataType") -> list[object]:
     """An Arrow type. Arrow's own format is not used, so that a file loads without pyarrow."""
     import pyarrow as pa
 
@@ -232,7 +240,7 @@ def _pack_type(kind: Any) -> list[Any]:
     return [str(kind)]
 
 
-def _unpack_type(packed: list[Any]) -> Any:
+def _unpack_type(packed: list[Any]) -> "pa.DataType":
     import pyarrow as pa
 
     match packed:

@@ -1,7 +1,7 @@
 """BICq's minimal-penalty draws, in a file that later searches reuse."""
 
 import hashlib
-from typing import Any
+import os
 
 import numpy as np
 from scipy import sparse
@@ -17,7 +17,7 @@ _KIND, _VERSION = "bicq_posterior", 1
 
 
 class PosteriorFile:
-    def __init__(self, path: Any, design: Design) -> None:
+    def __init__(self, path: str | os.PathLike[str], design: Design) -> None:
         self.path, self.design = as_path(path, "bicq_posterior"), design
         require_writable(self.path)
 

@@ -6,9 +6,8 @@ witness: the names and the user-scale values that the loaded fit has to reproduc
 """
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import asdict, replace
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -27,10 +26,10 @@ from pglmm._model.path import Evidence, Path, Step
 from pglmm._paths import as_path
 from pglmm._results.estimate import Estimate
 from pglmm._results.result import Result
-from pglmm._storage.archive import read_archive, write_archive
-from pglmm._storage.plain_table import Plain, pack_matrix, pack_table, unpack_matrix, unpack_table
+from pglmm._storage.archive import Packed, Plain, read_archive, write_archive
+from pglmm._storage.plain_table import pack_matrix, pack_table, unpack_matrix, unpack_table
 from pglmm._threads import numerical_work
-from pglmm._types import Array
+from pglmm._types import Array, Matrix
 
 _KIND, _VERSION = "fit", 2
 
@@ -88,7 +87,7 @@ def read(path: str | os.PathLike[str]) -> Result:
     return result
 
 
-def _names(design: Design) -> Plain:
+def _names(design: Design) -> Packed:
     return {
         "column names": list(design.fixed.names),
         "random terms": [[own.name, *own.effects.names] for own in design.random],
@@ -100,7 +99,7 @@ def _values(result: Result) -> dict[str, Array]:
     design, scale, theta = result.design, result.scale, result.estimate.theta
     rows, ones = design.rows, np.ones(design.problem.size)
 
-    def joined(arrays: Any) -> Array:
+    def joined(arrays: Iterable[Array]) -> Array:
         return np.concatenate([np.zeros(0), *map(np.ravel, arrays)])
 
     with numerical_work():
@@ -115,14 +114,18 @@ def _values(result: Result) -> dict[str, Array]:
             "responses": design.response.y,
             "weights": design.response.weights,
             # Other models on the path use columns that the reported one does not.
-            "scales of the columns": np.abs(design.fixed.transform).sum(axis=1),
+            "scales of the columns": abs(design.fixed.transform).sum(axis=1),
             "scales of the random terms": scale.variances(ones),
-            "sizes of the columns": np.abs(rows.X).sum(axis=0),
+            "sizes of the columns": _column_sizes(rows.X),
         }
         if design.intervals is not None:
             values["cut points"] = design.intervals.edges
             values["baseline hazards"] = scale.log_baseline(theta)
     return values
+
+
+def _column_sizes(X: Matrix) -> Array:
+    return (np.abs(X) if isinstance(X, np.ndarray) else abs(X)).sum(axis=0)
 
 
 def _agree(ours: Array, saved: Array) -> bool:
@@ -131,7 +134,7 @@ def _agree(ours: Array, saved: Array) -> bool:
     return ours.shape == saved.shape and np.allclose(ours, saved, 1e-7, floor, equal_nan=True)
 
 
-def _pack_estimate(estimate: Estimate) -> Plain:
+def _pack_estimate(estimate: Estimate) -> Packed:
     path, draws = estimate.path, estimate.draws
     # Most of a path's estimates are zero, so they go in one sparse matrix, a column for each step.
     thetas = sparse.hstack([sparse.csc_array(step.model.theta[:, None]) for step in path.steps])
@@ -150,7 +153,8 @@ def _pack_estimate(estimate: Estimate) -> Plain:
 def _unpack_estimate(plain: Plain, design: Design) -> Estimate:
     plain, size = dict(plain), design.problem.size
     thetas, packed = unpack_matrix(plain.pop("thetas")), plain["path"]["steps"]
-    _require(thetas.shape == (size, len(packed)), "the path does not match the model")
+    if isinstance(thetas, np.ndarray) or thetas.shape != (size, len(packed)):
+        raise ValueError("the path does not match the model")
     limits.check_array(size * len(packed), "The path", "")
     steps = [
         Step(
@@ -196,7 +200,7 @@ def _check_estimate(estimate: Estimate, design: Design) -> None:
         or [np.array(rows, bool).shape for rows in path.screened] == [s[1:] for s in shapes],
         "the screened slopes do not match the model",
     )
-    numbers: list[Any] = [estimate.log_lik]
+    numbers: list[object] = [estimate.log_lik]
     for step in path.steps:
         numbers += [step.stage, step.lambda0, step.lambda1, step.model.log_lik]
         if path.criterion is not None:
@@ -224,11 +228,12 @@ def _check_estimate(estimate: Estimate, design: Design) -> None:
         )
 
 
-def _texts(items: list[Any]) -> tuple[str, ...]:
-    _require(all(isinstance(item, str) for item in items), "a text is missing")
-    return tuple(items)
+def _texts(items: Collection[object]) -> tuple[str, ...]:
+    texts = tuple(item for item in items if isinstance(item, str))
+    _require(len(texts) == len(items), "a text is missing")
+    return texts
 
 
-def _require(holds: Any, fault: str) -> None:
+def _require(holds: object, fault: str) -> None:
     if not holds:
         raise ValueError(fault)
