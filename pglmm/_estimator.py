@@ -2,9 +2,10 @@
 
 import numbers
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, validate_data
 
@@ -13,11 +14,14 @@ from pglmm._api.fit import Fit
 from pglmm._api.fitter import BUILDERS
 from pglmm._api.joint import glmm_pen
 from pglmm._data.encode import INTERCEPT
-from pglmm._data.table import Columns, as_columns, as_variable
+from pglmm._data.table import Columns, Variable, as_columns, as_variable
 from pglmm._errors import DataWarning, InputError, suggestion, warn
 from pglmm._families import Family
 from pglmm._options import PriorControl, SelectControl
-from pglmm._types import Array, Matrix
+from pglmm._types import Array, Matrix, Seed
+
+if TYPE_CHECKING:
+    from sklearn.utils import Tags
 
 _OPTIONS = (
     "gamma_penalty", "fixef_no_pen", "ranef_no_pen", "hierarchy", "tuning_options",
@@ -67,7 +71,7 @@ class GLMMEstimator(BaseEstimator):
         heredity: bool | None = None,
         prior: PriorControl | None = None,
         options: dict[str, Any] | None = None,
-        random_state: Any = None,
+        random_state: Seed | np.integer | np.random.RandomState = None,
     ) -> None:
         self.random_slopes = random_slopes
         self.family = family
@@ -84,19 +88,19 @@ class GLMMEstimator(BaseEstimator):
         self.random_state = random_state
 
     @property
-    def penalty(self) -> Any:
+    def penalty(self) -> str:
         given = self.__dict__["penalty"]
         return _SparsePenalty(given) if isinstance(given, str) else given
 
     @penalty.setter
-    def penalty(self, given: Any) -> None:
+    def penalty(self, given: str) -> None:
         self.__dict__["penalty"] = given
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """The parameters, as they were given."""
         return super().get_params(deep) | {"penalty": self.__dict__["penalty"]}
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> "Tags":
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
@@ -104,11 +108,15 @@ class GLMMEstimator(BaseEstimator):
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "fit_")
 
-    def _training_data(self, X: Any, y: Any, **rules: Any) -> tuple[Matrix, Array]:
+    def _training_data(
+        self, X: object, y: object, **rules: bool
+    ) -> tuple[Matrix, NDArray[np.generic]]:
         self.__dict__.pop("fit_", None)  # if this fit fails, the last one must not predict
         return validate_data(self, X, y, accept_sparse="csc", ensure_min_samples=2, **rules)
 
-    def _fit(self, X: Matrix, y: Array, groups: Any) -> tuple[float, Array]:
+    def _fit(
+        self, X: Matrix, y: NDArray[np.generic], groups: ArrayLike | None
+    ) -> tuple[float, Array]:
         """Set `fit_`, and return the intercept and the other fixed effects."""
         arguments, self._slopes = self._arguments(), self._slope_positions()
         self._has_groups = groups is not None
@@ -129,15 +137,15 @@ class GLMMEstimator(BaseEstimator):
         fixef = self.fit_.fixef()
         return float(fixef[INTERCEPT]), fixef.reindex(self._names, fill_value=0.0).to_numpy().copy()
 
-    def _predict(self, X: Any, groups: Any, kind: str) -> Array:
+    def _predict(self, X: object, groups: ArrayLike | None, kind: str) -> Array:
         check_is_fitted(self)
-        X = validate_data(self, X, accept_sparse="csc", reset=False)
+        matrix: Matrix = validate_data(self, X, accept_sparse="csc", reset=False)
         if groups is not None and not self._has_groups:
             raise InputError(f"This model was fitted without groups, so it has none. {_ROUTING}")
-        predicted = self.fit_.predict(self._data(X, groups), kind, fixed_only=groups is None)
+        predicted = self.fit_.predict(self._data(matrix, groups), kind, fixed_only=groups is None)
         return predicted.to_numpy().copy()
 
-    def _arguments(self) -> dict[str, Any]:
+    def _arguments(self) -> dict[str, object]:
         """Those of `glmm_pen`, but for the formula and the data."""
         given = self.get_params(deep=False)
         options = {} if self.options is None else self.options
@@ -150,8 +158,11 @@ class GLMMEstimator(BaseEstimator):
                 continue
             if getattr(control, f"{name}_seq") is not None:
                 raise InputError(f"Give {name} or tuning_options' {name}_seq, not both.")
-            values: Any = [check.number(name, given[name], 0, closed="low")]
-            control = replace(control, **{f"{name}_seq": values})
+            values = [check.number(name, given[name], 0, closed="low")]
+            if name == "lambda0":
+                control = replace(control, lambda0_seq=values)
+            else:
+                control = replace(control, lambda1_seq=values)
         seed = self.random_state
         if isinstance(seed, np.random.RandomState):
             seed = int(seed.randint(2**31 - 1))
@@ -184,10 +195,10 @@ class GLMMEstimator(BaseEstimator):
                 )
         return sorted(positions)
 
-    def _data(self, X: Matrix, groups: Any) -> dict[str, Any]:
+    def _data(self, X: Matrix, groups: ArrayLike | None) -> dict[str, Variable]:
         """Rows are matched by position, as everywhere in scikit-learn."""
         values, names = as_columns("X", X).values, self._names
-        data: dict[str, Any] = {"X": Columns(values, tuple(names))}
+        data: dict[str, Variable] = {"X": Columns(values, tuple(names))}
         if self._slopes:
             data["Z"] = Columns(values[:, self._slopes], tuple(names[j] for j in self._slopes))
         if groups is not None:

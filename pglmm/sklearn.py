@@ -1,8 +1,9 @@
 """`glmm_pen` as scikit-learn estimators."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 try:
     from sklearn.base import ClassifierMixin, RegressorMixin
@@ -20,7 +21,10 @@ from pglmm._errors import InputError
 from pglmm._estimator import GLMMEstimator
 from pglmm._families import Family, likelihood_of
 from pglmm._options import PriorControl
-from pglmm._types import Array
+from pglmm._types import Array, Seed
+
+if TYPE_CHECKING:
+    from sklearn.utils import Tags
 
 __all__ = ["GLMMClassifier", "GLMMRegressor"]
 
@@ -105,7 +109,7 @@ class GLMMClassifier(ClassifierMixin, GLMMEstimator):
         is_skewed = result_of(self.fit_).design.problem.likelihood.link == "cloglog"
         return eta - np.log(np.log(2)) * is_skewed
 
-    def predict(self, X: Any, groups: Any = None) -> Array:
+    def predict(self, X: Any, groups: Any = None) -> NDArray[Any]:
         """The likelier class. `groups` as in `predict_proba`."""
         is_second = self.decision_function(X, groups) > 0
         return self.classes_[is_second.astype(int)]
@@ -114,7 +118,7 @@ class GLMMClassifier(ClassifierMixin, GLMMEstimator):
         """The accuracy of `predict`."""
         return float(accuracy_score(y, self.predict(X, groups), sample_weight=sample_weight))
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> "Tags":
         tags = super().__sklearn_tags__()
         tags.classifier_tags.multi_class = False
         return tags
@@ -164,7 +168,7 @@ class GLMMRegressor(RegressorMixin, GLMMEstimator):
         heredity: bool | None = None,
         prior: PriorControl | None = None,
         options: dict[str, Any] | None = None,
-        random_state: Any = None,
+        random_state: Seed | np.integer | np.random.RandomState = None,
     ) -> None:
         super().__init__(
             random_slopes=random_slopes, family=family, penalty=penalty, alpha=alpha,

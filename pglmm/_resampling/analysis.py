@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pglmm import _checks as check
 from pglmm._api.components import vc_fit, vc_select
@@ -14,7 +14,7 @@ from pglmm._api.fitter import BUILDERS
 from pglmm._api.screening import screen_random_effects
 from pglmm._data.from_formula import read_data
 from pglmm._data.grouping import Grouping
-from pglmm._data.table import Columns, Data, Table
+from pglmm._data.table import Columns, Data, Table, Variable
 from pglmm._data.transforms import Evaluator
 from pglmm._data.values import Factor
 from pglmm._errors import DataWarning, InputError, warn
@@ -22,7 +22,7 @@ from pglmm._formula.syntax import Node
 from pglmm._formula.terms import read_formula
 from pglmm._resampling.gather import collected_warnings
 from pglmm._threads import numerical_work
-from pglmm._types import Array
+from pglmm._types import Indices
 
 Fitter = Callable[..., Fit]
 
@@ -38,7 +38,9 @@ class Analysis:
     `table` has the rows that count, with any array of offsets or weights as a column.
     """
 
-    def __init__(self, fitter: Fitter, formula: str, data: Any, options: dict[str, Any]) -> None:
+    def __init__(
+        self, fitter: Fitter, formula: str, data: object, options: dict[str, object]
+    ) -> None:
         if isinstance(fitter, partial) and not fitter.args:
             options = fitter.keywords | options
             fitter = fitter.func
@@ -76,14 +78,14 @@ class Analysis:
         terms = {frozenset(bar.group): bar.group for bar in self.formula.bars}
         return [Grouping(term, self.table) for term in terms.values()]
 
-    def factors(self) -> dict[str, Array]:
+    def factors(self) -> dict[str, Indices]:
         """Each categorical covariate's level in every row. Zero is the reference level."""
         parts = [self.formula.fixed, *(bar.effects for bar in self.formula.bars)]
         nodes = dict.fromkeys(node for part in parts for term in part.terms for node in term)
         values = {node.label(): Evaluator().evaluate(node, self.table) for node in nodes}
         return {name: each.codes for name, each in values.items() if isinstance(each, Factor)}
 
-    def fit(self, rows: Array, seed: int) -> Fit:
+    def fit(self, rows: Indices, seed: int) -> Fit:
         data = _container(self.table.take(rows))
         fit = self._fitter(self._text, data, **self._options, seed=seed, progress=False)
         if not isinstance(fit, Fit):
@@ -91,7 +93,7 @@ class Analysis:
         return fit
 
 
-def _container(table: Table) -> Any:
+def _container(table: Table) -> pd.DataFrame | dict[str, Variable]:
     """A DataFrame, or a mapping if there are matrices, as a user's own fitter expects."""
     if not any(isinstance(each, Columns) for each in table.variables.values()):
         return table.frame()

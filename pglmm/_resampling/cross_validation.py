@@ -13,7 +13,7 @@ from pglmm._resampling.run import Resampling, accounts
 from pglmm._resampling.scores import scores
 from pglmm._resampling.splits import Splitter
 from pglmm._resampling.workers import check_jobs
-from pglmm._types import Array, Seed
+from pglmm._types import Indices, Seed
 
 _FOLDS = 5
 
@@ -126,7 +126,7 @@ def _count_folds(folds: int | None, splitter: Splitter) -> int:
     return folds
 
 
-class _Validation(Resampling):
+class _Validation(Resampling[dict[str, float]]):
     unit = "fold"
 
     def __init__(
@@ -143,17 +143,17 @@ class _Validation(Resampling):
             self.scorable &= seen
             self.unseen += [name] * (not seen.all())
 
-    def rows(self, i: int, rng: np.random.Generator) -> Array:
+    def rows(self, i: int, rng: np.random.Generator) -> Indices:
         return np.flatnonzero(self.fold != i)
 
-    def measure(self, i: int, rows: Array, fit: Fit) -> dict[str, float]:
+    def measure(self, i: int, rows: Indices, fit: Fit) -> dict[str, float]:
         test, selected = np.flatnonzero((self.fold == i) & self.scorable), fit.selected()
         sizes = {"n_fixed": len(selected.fixed), "n_random": len(selected.random)}
         return scores(fit, self.analysis.table, test, self.splitter.whole) | sizes
 
-    def describe(self, i: int) -> dict[str, Any]:
+    def describe(self, i: int) -> dict[str, object]:
         grouping, left_out = self.splitter.grouping, self.fold == i
-        row: dict[str, Any] = {}
+        row: dict[str, object] = {}
         if self.splitter.whole:
             row["groups"] = tuple(grouping.levels[np.unique(grouping.groups.codes[left_out])])
         return row | {"n_train": (~left_out).sum(), "n_unscored": (left_out & ~self.scorable).sum()}

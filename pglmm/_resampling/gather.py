@@ -6,7 +6,7 @@ import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any
+from typing import TextIO
 
 Note = tuple[type[Warning], str]
 
@@ -45,10 +45,17 @@ def _divert() -> None:
     _Shared.undo.enter_context(warnings.catch_warnings())
     show = warnings.showwarning
 
-    def divert(message: Any, category: type[Warning], *place: Any, **more: Any) -> None:
+    def divert(
+        message: Warning | str,
+        category: type[Warning],
+        filename: str,
+        lineno: int,
+        file: TextIO | None = None,
+        line: str | None = None,
+    ) -> None:
         notes = _Shared.notes.get(threading.get_ident())
         if notes is None:
-            show(message, category, *place, **more)
+            show(message, category, filename, lineno, file, line)
         else:
             notes.append((category, str(message)))
 

@@ -2,9 +2,10 @@
 
 from abc import ABC, abstractmethod
 from collections import Counter
+from collections.abc import Hashable
 from contextlib import closing
 from dataclasses import dataclass
-from typing import Any
+from typing import Generic, TypeVar
 
 import numpy as np
 
@@ -15,21 +16,23 @@ from pglmm._resampling import workers
 from pglmm._resampling.analysis import Analysis
 from pglmm._resampling.gather import Note, collected_warnings, digest
 from pglmm._threads import numerical_work
-from pglmm._types import Array
+from pglmm._types import Indices
+
+T = TypeVar("T")  # what is measured of each fit
 
 
 @dataclass(frozen=True)
-class Outcome:
+class Outcome(Generic[T]):
     """What a worker sends back: `value`, or else `error`."""
 
-    value: Any = None
+    value: T | None = None
     converged: bool = False
     notes: tuple[Note, ...] = ()
     error: str | None = None
     refused: bool = False  # the error was an InputError
 
 
-class Resampling(ABC):
+class Resampling(ABC, Generic[T]):
     """Resample i depends only on i and the seed, so it is the same on any worker, at any time."""
 
     unit: str
@@ -38,14 +41,14 @@ class Resampling(ABC):
         self.analysis, self.count, self._entropy = analysis, count, int(rng.integers(2**63))
 
     @abstractmethod
-    def rows(self, i: int, rng: np.random.Generator) -> Array:
+    def rows(self, i: int, rng: np.random.Generator) -> Indices:
         """The rows to fit."""
 
     @abstractmethod
-    def measure(self, i: int, rows: Array, fit: Fit) -> Any:
+    def measure(self, i: int, rows: Indices, fit: Fit) -> T:
         """What to keep of their fit."""
 
-    def __call__(self, i: int) -> Outcome:
+    def __call__(self, i: int) -> Outcome[T]:
         rng = np.random.default_rng([self._entropy, i])
         with collected_warnings() as notes:
             try:
@@ -58,9 +61,9 @@ class Resampling(ABC):
                 return Outcome(error=words, refused=isinstance(error, InputError))
         return Outcome(value, fit.converged, tuple(notes))
 
-    def run(self, n_jobs: int | None, progress: bool | None) -> list[Outcome]:
+    def run(self, n_jobs: int | None, progress: bool | None) -> list[Outcome[T]]:
         """Every outcome, in order. Warns once in each category, and raises if all fail."""
-        done: dict[int, Outcome] = {}
+        done: dict[int, Outcome[T]] = {}
         with (
             progress_bar(progress, "Resampling", self.unit) as report,
             closing(workers.results(self, self.count, n_jobs)) as results,
@@ -80,7 +83,7 @@ class Resampling(ABC):
         with collected_warnings():
             self.analysis.fit(np.arange(self.analysis.n_rows), 0)
 
-    def _warn(self, outcomes: list[Outcome]) -> None:
+    def _warn(self, outcomes: list[Outcome[T]]) -> None:
         unit, total = self.unit, f"of {self.count} {self.unit}s"
         errors = [[each.error] for each in outcomes if each.error is not None]
         if len(errors) == self.count:
@@ -105,7 +108,7 @@ class Resampling(ABC):
                 warn("\n".join(parts), category)
 
 
-def accounts(outcomes: list[Outcome]) -> dict[str, Any]:
+def accounts(outcomes: list[Outcome[T]]) -> dict[Hashable | None, int | dict[str, int]]:
     """Plain values for a result's `attrs`."""
     errors = [each.error for each in outcomes if each.error is not None]
     texts = (text for each in outcomes for _, text in dict.fromkeys(each.notes))

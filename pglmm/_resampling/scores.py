@@ -8,10 +8,10 @@ from pglmm._data.response import Response, read_response
 from pglmm._data.table import Table
 from pglmm._errors import InputError
 from pglmm._formula.syntax import Node
-from pglmm._types import Array
+from pglmm._types import Array, Indices
 
 
-def scores(fit: Fit, table: Table, rows: Array, fixed_only: bool) -> dict[str, float]:
+def scores(fit: Fit, table: Table, rows: Indices, fixed_only: bool) -> dict[str, float]:
     """The number of `rows` that have weight, their mean deviance, and one score for the family."""
     likelihood, response = result_of(fit).design.problem.likelihood, _response(fit, table)
     rows = rows[response.weights[rows] > 0]
@@ -37,7 +37,7 @@ def _response(fit: Fit, table: Table) -> Response:
     source = result_of(fit).design.source
     assert isinstance(source, FormulaSource)
     column, weights = source.recipe()["weights"], np.ones(len(table.index))
-    if column is not None:
+    if isinstance(column, str):
         weights = source.evaluator.numbers(Node("name", column), table)
     likelihood = result_of(fit).design.problem.likelihood
     return read_response(source.formula.response, table, source.evaluator, likelihood, weights)

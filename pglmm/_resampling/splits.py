@@ -1,14 +1,13 @@
 """Divide rows into parts that respect their groups."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from pglmm._data.grouping import Grouping
 from pglmm._errors import InputError, listing
 from pglmm._formula.terms import unordered
-from pglmm._types import Array
+from pglmm._types import Indices
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,11 +18,11 @@ class Splitter:
     whole: bool
 
     @classmethod
-    def choose(cls, groupings: list[Grouping], by_group: Any) -> "Splitter":
+    def choose(cls, groupings: list[Grouping], by_group: object) -> "Splitter":
         if isinstance(by_group, bool | np.bool_):
             return cls(groupings[0] if by_group else finest(groupings), bool(by_group))
-        for each in groupings if isinstance(by_group, str) else []:
-            if unordered(each.name) == unordered(by_group):
+        for each in groupings:
+            if isinstance(by_group, str) and unordered(each.name) == unordered(by_group):
                 return cls(each, True)
         raise InputError(
             "by_group must be True, False or a grouping factor of the formula "
@@ -34,7 +33,7 @@ class Splitter:
     def n_groups(self) -> int:
         return self.grouping.groups.count
 
-    def deal(self, parts: int, rng: np.random.Generator) -> Array:
+    def deal(self, parts: int, rng: np.random.Generator) -> Indices:
         """Each row's part. The groups, or each group's rows, are shuffled and dealt like cards."""
         codes = self.grouping.groups.codes
         turns = rng.permutation(self.n_groups)[codes]

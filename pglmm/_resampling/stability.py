@@ -16,7 +16,7 @@ from pglmm._resampling.analysis import Analysis, Fitter
 from pglmm._resampling.run import Resampling, accounts
 from pglmm._resampling.splits import Splitter, finest
 from pglmm._resampling.workers import check_jobs
-from pglmm._types import Array, Seed
+from pglmm._types import Indices, Seed
 
 
 def stability_selection(
@@ -80,7 +80,7 @@ def stability_selection(
     splitter, rows = _splitter(analysis, by_group), _row_names(analysis)
     outcomes = _Halves(analysis, splitter, count, rng).run(n_jobs, progress)
 
-    chosen = [each.value for each in outcomes if each.error is None]
+    chosen = [each.value for each in outcomes if each.value is not None]
     terms = pd.Index(list(dict.fromkeys(rows.values())), name="term")
     table = pd.DataFrame(index=terms)
     for kind in Selected._fields:
@@ -88,11 +88,11 @@ def stability_selection(
         counts = Counter(term for each in kept for term in each)
         table[kind] = [counts[term] / len(chosen) for term in terms]
     drawn = splitter.whole and splitter.grouping.name
-    table.attrs = {"n_resamples": count, "by_group": drawn} | accounts(outcomes)
+    table.attrs = {"n_resamples": count, "by_group": drawn, **accounts(outcomes)}
     return table
 
 
-def _splitter(analysis: Analysis, by_group: Any) -> Splitter:
+def _splitter(analysis: Analysis, by_group: bool | str | None) -> Splitter:
     groupings = analysis.groupings()
     if by_group is None:
         # To halve small groups would leave too few rows in each to tell its effects from noise.
@@ -122,7 +122,7 @@ def _row_names(analysis: Analysis) -> dict[str, str]:
     return rows
 
 
-class _Halves(Resampling):
+class _Halves(Resampling[Selected]):
     unit = "resample"
 
     def __init__(
@@ -131,10 +131,10 @@ class _Halves(Resampling):
         super().__init__(analysis, count, rng)
         self.splitter, self.factors = splitter, analysis.factors()
 
-    def rows(self, i: int, rng: np.random.Generator) -> Array:
+    def rows(self, i: int, rng: np.random.Generator) -> Indices:
         return np.flatnonzero(self.splitter.deal(2, rng) == 0)
 
-    def measure(self, i: int, rows: Array, fit: Fit) -> Selected:
+    def measure(self, i: int, rows: Indices, fit: Fit) -> Selected:
         selected = fit.selected()
         for factor, codes in self.factors.items():
             present = np.unique(codes[rows])

@@ -3,17 +3,20 @@
 import numbers
 import sys
 from collections.abc import Callable, Generator, Iterator
-from concurrent.futures import BrokenExecutor
-from typing import Any, TypeVar
+from concurrent.futures import BrokenExecutor, Future
+from typing import TYPE_CHECKING, TypeVar
 
 from pglmm._errors import InputError
+
+if TYPE_CHECKING:
+    from joblib._dask import DaskDistributedBackend
 
 T = TypeVar("T")
 
 _HOPELESS = 3  # tasks lost before any has ended
 
 
-def check_jobs(n_jobs: Any) -> None:
+def check_jobs(n_jobs: object) -> None:
     whole = isinstance(n_jobs, numbers.Integral) and not isinstance(n_jobs, bool)
     if n_jobs is not None and (not whole or n_jobs == 0):
         raise InputError(
@@ -68,7 +71,7 @@ def _one_round(
     """The results of those tasks that end before their worker does."""
     from joblib.parallel import Parallel, delayed, get_active_backend
 
-    backend, settings = get_active_backend()[0], dict[str, Any]()
+    backend, settings = get_active_backend()[0], dict[str, object]()
     if _on_dask():
         settings["backend"] = _reporting_losses(backend, again)
     if backend.supports_return_generator:
@@ -83,7 +86,7 @@ def _one_round(
             raise
 
 
-def _reporting_losses(backend: Any, again: bool) -> Any:
+def _reporting_losses(backend: "DaskDistributedBackend", again: bool) -> "DaskDistributedBackend":
     """This Dask backend, but giving None for a task that the scheduler has given up.
 
     joblib's own waits for such a task for ever.
@@ -91,9 +94,11 @@ def _reporting_losses(backend: Any, again: bool) -> Any:
     from distributed import KilledWorker
 
     class Reporting(type(backend)):  # type: ignore[misc]
-        def submit(self, func: Any, callback: Any = None) -> Any:
-            def report(future: Any) -> None:
-                if (error := future.exception()) is not None:
+        def submit(
+            self, func: Callable[[], T], callback: Callable[[object], None] | None = None
+        ) -> Future[T]:
+            def report(future: Future[T]) -> None:
+                if callback is not None and (error := future.exception()) is not None:
                     callback([None] if isinstance(error, KilledWorker) else error)
 
             future = super().submit(func, callback)
