@@ -23,6 +23,7 @@ from scipy import sparse
 import pglmm
 from pglmm._data import design as design_module
 from pglmm._data import transforms
+from pglmm._results.result import Result
 from pglmm._storage import plain_table
 
 SAVED = Path(__file__).parent / "saved"
@@ -245,7 +246,7 @@ def test_a_long_sparse_path_takes_little_room(data, tmp_path):
     options = {"engine": "laplace", "tuning_options": pglmm.LambdaControl(5.0)}
     fit = pglmm.glmm("y ~ X + (1 | group)", given, "gaussian", **options)
     path = replace(fit._estimate.path, steps=fit._estimate.path.steps * 100)
-    loaded = reloaded(pglmm.Fit(fit._design, replace(fit._estimate, path=path)), tmp_path)
+    loaded = reloaded(pglmm.Fit(Result(fit._design, replace(fit._estimate, path=path))), tmp_path)
     with zipfile.ZipFile(tmp_path / "fit.pglmm") as archive:
         assert sum(member.file_size for member in archive.infolist()) < 100 * 3000 * 8 / 4
     assert loaded.path().fixef.iloc[99].tolist() == fit.fixef().tolist()
