@@ -101,6 +101,7 @@ class Source(Protocol):
     table: Table
     text: str
     is_blocks: bool
+    faults: list[str]  # of a saved fit whose data would now be read otherwise
 
     def rows(self, newdata: object, offset: object, slopes: bool, groups: bool) -> Rows:
         """Encode new data; Z only if `slopes`, and group codes only if `groups`."""

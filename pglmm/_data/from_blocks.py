@@ -102,6 +102,7 @@ class BlockSource:
     def __init__(self, recipe: BlockRecipe, table: Table) -> None:
         self._recipe, self.table = recipe, table
         self.evaluator = Evaluator()
+        self.faults = self.evaluator.faults
         self.fixed_columns: Indices = np.arange(0)
         fixed = [str(int(recipe.intercept)), *["X"] * ("X" in table.variables)]
         self.text = f"y ~ {' + '.join(fixed)} + blocks({', '.join(recipe.blocks)})"

@@ -63,6 +63,7 @@ class Recipe:
     whole_terms: bool = False
     heredity: bool = False
     selects_slopes: bool = False  # then those two apply to the bar terms too
+    legacy: bool = False  # saved in format version 1, whose reading of some inputs was wrong
 
     @property
     def coding(self) -> Coding:
@@ -138,7 +139,8 @@ class FormulaSource:
         self.formula = read_formula(recipe.formula, recipe.dot)
         if recipe.survival is not None:  # the baseline hazard is the intercept
             self.formula = replace(self.formula, fixed=replace(self.formula.fixed, intercept=True))
-        self.evaluator = Evaluator()
+        self.evaluator = Evaluator(recipe.legacy)
+        self.faults = self.evaluator.faults
         self.fixed_columns: Indices = np.arange(0)
         self.random: list[tuple[Grouping, list[tuple[Bar, Indices]]]] = []
 

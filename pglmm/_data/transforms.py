@@ -22,7 +22,7 @@ from pglmm._data.values import (
 )
 from pglmm._errors import InputError, listing, suggestion
 from pglmm._formula.syntax import Node
-from pglmm._types import Array
+from pglmm._types import Array, Mask
 
 
 class State(TypedDict, total=False):
@@ -106,7 +106,10 @@ _CATEGORICAL = ("factor", "C")
 class Evaluator:
     """Evaluates factors on a table. What it learns on the first table, it applies to later ones."""
 
-    def __init__(self) -> None:
+    def __init__(self, legacy: bool = False) -> None:
+        self.legacy = legacy  # read the table as it was read for a fit of format version 1
+        self.faults: list[str] = []  # in words, where that reading is wrong
+        self.weighted: Mask | slice = slice(None)  # the rows of the first table to learn from
         self._states: dict[Node, State] = {}
         self._kinds: dict[Node, pd.Index | tuple[str, ...]] = {}  # levels, or column names
 

@@ -47,13 +47,15 @@ class Formula:
     bars: tuple[Bar, ...]
     dot: tuple[str, ...]  # the columns that '.' stands for
     removed: tuple[str, ...]  # the columns named after a minus sign
+    strata: tuple[Node, ...] = ()  # each combination of their levels has its own baseline hazard
 
     @property
     def is_survival(self) -> bool:
         return self.response.kind == "call" and self.response.value == "Surv"
 
     def fixed_variables(self) -> list[str]:
-        return self.fixed.variables() + [name for o in self.offsets for name in o.variables()]
+        others = (*self.offsets, *self.strata)
+        return self.fixed.variables() + [name for node in others for name in node.variables()]
 
     def random_variables(self) -> list[str]:
         return [name for bar in self.bars for name in bar.effects.variables()]
@@ -73,14 +75,15 @@ def read_formula(text: str, columns: Iterable[str]) -> Formula:
     if tree.kind != "binary" or tree.value != "~":
         raise InputError("The formula needs a response and '~', as in 'y ~ x + (1 | group)'.")
     response, right = tree.operands
-    plain, bars, offsets = [], [], []
+    plain, bars, offsets, strata = [], [], [], list[Node]()
     for signed in _summands(right):
         node = signed.operands[0]
         while node.kind == "brackets":
             node = node.operands[0]
         is_bar = node.kind == "binary" and node.value in ("|", "||")
         is_offset = node.kind == "call" and node.value == "offset" and len(node.operands) == 1
-        if (is_bar or is_offset) and signed.value == "-":
+        is_strata = node.kind == "call" and node.value == "strata"
+        if (is_bar or is_offset or is_strata) and signed.value == "-":
             raise InputError(f"{node.label()!r} cannot be subtracted in a formula.")
         if is_bar and node is right:
             raise InputError("Put each bar term in brackets, as in 'y ~ x + (1 | group)'.")
@@ -88,10 +91,12 @@ def read_formula(text: str, columns: Iterable[str]) -> Formula:
             bars.append(node)
         elif is_offset:
             offsets.append(node.operands[0])
+        elif is_strata:
+            strata += node.operands
         else:
             plain.append(signed)
 
-    roles = [response, *offsets, *(bar.operands[1] for bar in bars)]
+    roles = [response, *offsets, *strata, *(bar.operands[1] for bar in bars)]
     taken = {name for node in roles for name in node.variables()}
     algebra = _Algebra([name for name in columns if name not in taken])
     fixed = algebra.terms_of(Node("sum", "", tuple(plain)))
@@ -105,7 +110,8 @@ def read_formula(text: str, columns: Iterable[str]) -> Formula:
         if (response,) in terms.terms:
             raise InputError(f"The response {response.label()!r} is also among the predictors.")
     dot = tuple(algebra.dot) if algebra.used_dot else ()
-    return Formula(response, fixed, tuple(offsets), tuple(parsed), dot, tuple(algebra.removed))
+    removed = tuple(algebra.removed)
+    return Formula(response, fixed, tuple(offsets), tuple(parsed), dot, removed, tuple(strata))
 
 
 def _summands(node: Node) -> Iterator[Node]:
@@ -167,6 +173,8 @@ class _Algebra:
             case "name" | "call":
                 if node.kind == "call" and node.value == "offset":
                     raise InputError("offset() takes one expression, as a term of its own.")
+                if node.kind == "call" and node.value == "strata":
+                    raise InputError("strata() is a term of its own, outside the bar terms.")
                 if sign < 0:
                     self.removed += node.variables()
                 return {self._single(node): None}

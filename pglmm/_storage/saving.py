@@ -32,10 +32,12 @@ from pglmm._threads import numerical_work
 from pglmm._types import Array, Matrix
 
 _KIND, _VERSION = "fit", 2
+_FAULT = "This fit is as pglmm 0.1.0 saved it, with a fault: {} Fit the model again."
 
 
 def _from_formula(recipe: Plain, table: Table) -> Design:
     fields: Plain = {name: tuple(x) if isinstance(x, list) else x for name, x in recipe.items()}
+    fields.setdefault("legacy", True)  # version 1 has no such field
     return build_design(Recipe(**fields), table, [], need_bars=False)
 
 
@@ -71,7 +73,8 @@ def read(path: str | os.PathLike[str]) -> Result:
     file = as_path(path)
     with read_archive(file, _KIND, _VERSION) as content, numerical_work():
         design = _BUILDERS[content["source"]](content["recipe"], unpack_table(content["table"]))
-        design = replace(design, notes=_texts(content["notes"]))
+        faults = (_FAULT.format(fault) for fault in design.source.faults)
+        design = replace(design, notes=tuple(dict.fromkeys([*_texts(content["notes"]), *faults])))
         changed = [what for what, own in _names(design).items() if own != content["names"][what]]
         if not changed:
             result = Result(design, _unpack_estimate(content["estimate"], design))

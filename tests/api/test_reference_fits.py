@@ -1,6 +1,5 @@
 """`glmm` against lme4 and glmmTMB. Each R call stands in `r_fits.py`."""
 
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
