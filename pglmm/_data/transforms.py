@@ -142,6 +142,14 @@ class Evaluator:
             raise InputError(f"{label!r} does not have the shape that it had in the fit.")
         return value
 
+    def labels(self, node: Node, table: Table) -> Factor:
+        """Any expression, numbers too, as categories. Later tables are held to the same levels."""
+        if node.kind == "call" and node.value in _CATEGORICAL:
+            factor = self._factor(node, table)
+        else:
+            factor = as_factor(self._labels(node, table), node.label())
+        return self._on_known_levels(Node("brackets", "", (node,)), factor, table.index)
+
     def _on_known_levels(self, node: Node, factor: Factor, index: pd.Index) -> Factor:
         if node not in self._kinds:
             self._kinds[node] = factor.levels

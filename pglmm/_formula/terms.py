@@ -9,6 +9,9 @@ from pglmm._formula.syntax import Node, parse
 
 Term = tuple[Node, ...]  # the product of these
 
+# The calls that read their columns as labels. All but `interaction` have one column, the first.
+LABEL_CALLS = ("factor", "as.factor", "C", "relevel", "ordered", "as.ordered", "interaction")
+
 
 def term_label(term: Term) -> str:
     return ":".join(factor.label() for factor in term)
@@ -67,6 +70,26 @@ class Formula:
         """Every column that the model reads, once each."""
         used = self.response.variables() + self.fixed_variables() + self.random_variables()
         return list(dict.fromkeys(used + self.group_variables()))
+
+    def label_variables(self) -> list[str]:
+        """The columns that a call, `strata` or a comparison with text reads as labels."""
+        parts = (self.fixed, *(bar.effects for bar in self.bars))
+        factors = (node for part in parts for term in part.terms for node in term)
+        nodes = (self.response, *self.offsets, *self.strata, *factors)
+        found = [*self.strata, *(each for node in nodes for each in _read_as_labels(node))]
+        return list(dict.fromkeys(node.value for node in found if node.kind == "name"))
+
+
+def _read_as_labels(node: Node) -> Iterator[Node]:
+    if node.kind == "call" and node.value in LABEL_CALLS:
+        yield from node.operands if node.value == "interaction" else node.operands[:1]
+    elif node.kind == "binary" and node.value in ("==", "!=", "%in%"):
+        for side, other in (node.operands, node.operands[::-1]):
+            values = other.operands if other.kind == "call" and other.value == "c" else (other,)
+            if any(value.kind == "text" for value in values):
+                yield side
+    for operand in node.operands:
+        yield from _read_as_labels(operand)
 
 
 def read_formula(text: str, columns: Iterable[str]) -> Formula:
