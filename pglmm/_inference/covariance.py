@@ -1,4 +1,10 @@
-"""The covariance of the fixed effects of an unpenalised fit, from the observed information."""
+"""The covariance of the fixed effects of an unpenalised fit, from the observed information.
+
+That matrix can span twenty orders of magnitude: separation leaves a direction with no information,
+and huge counts give some far more than others. An error of rounding or of differencing in the
+large part would swamp the small part. So it is formed only in coordinates in which the working
+model's information, which is known in closed form, is the identity.
+"""
 
 from collections.abc import Callable
 
@@ -11,39 +17,64 @@ from pglmm._mcecm.m_step import Expectation, QPoint
 from pglmm._mcecm.samplers.base import Chains
 from pglmm._mcecm.whitening import Whitened
 from pglmm._model.problem import Problem
+from pglmm._solvers.curvature import marginal_root
 from pglmm._types import Array, Indices, Mask
 
-_STEP = 2e-3  # of a standard error
+# A step is this share of a standard error, or of a unit of the linear predictor if that is less.
+_STEP = 5e-3
+# Where one standard error moves a row's predictor by more, the score changes by less than its
+# rounding. The working model's information stands there.
+_FLAT_REACH = 1e3
+_LEAST_ROOT = 1e-12  # of the largest singular value: below this they are rounding
+_LEAST_SHARE = 1e-8  # of the working information: away from a maximum, errors are huge, not NaN
+_FLAT_VARIANCE = 0.05  # a variance parameter with less information is held where it is
 
 
-def fixed_covariance(
+def fixed_covariance_root(
     problem: Problem, theta: Array, estimated: Mask, draws: Draws | None
 ) -> tuple[Indices, Array]:
-    """The fixed effects that were estimated, and their covariance on the standardised scale.
+    """The fixed effects that were estimated, and R, where R R' is their standardised covariance.
 
-    The information is the derivative of the score, taken by differences. Variances at zero are
-    held there. For a Gaussian response it is X'V^-1 X, as in lme4.
+    Change the scale of R before squaring it, or a huge variance cancels the digits of the others.
+    Variances at zero are held there. For a Gaussian response the information is X'V^-1 X, as in
+    lme4.
     """
-    point = LaplacePoint(problem, theta)
     fixed = np.flatnonzero(estimated[: problem.p])
     if len(fixed) == 0:
         return fixed, np.zeros((0, 0))
+    point, X = LaplacePoint(problem, theta), problem.X[:, fixed]
+    _, sizes, directions = np.linalg.svd(marginal_root(point.mode, X))
+    root = directions.T / np.maximum(sizes, _LEAST_ROOT * sizes[0])
     if problem.likelihood.is_normal:
-        information = point.curvature(fixed)
-    else:
-        index = np.append(fixed, problem.p + np.flatnonzero(theta[problem.p :]))
-        score = _score_function(point, draws)
-        steps = np.minimum(_STEP / np.sqrt(np.diag(point.curvature(index)) + 1e-300), 1e-2)
-        here, columns = score(theta)[index], []
-        for j, step in zip(index, steps, strict=True):
-            moved = theta.copy()
-            moved[j] += step
-            columns.append((score(moved)[index] - here) / step)
-        information = _profiled((np.array(columns) + np.array(columns).T) / 2, len(fixed))
-    scale = np.sqrt(np.abs(np.diag(information)) + 1e-300)
-    values, vectors = np.linalg.eigh(information / np.outer(scale, scale))
-    inverse = (vectors / np.maximum(values, 1e-14)) @ vectors.T
-    return fixed, inverse / np.outer(scale, scale)
+        return fixed, root
+    reach = np.array([np.abs(X @ each).max() for each in root.T])
+    firm = reach < _FLAT_REACH
+    basis = np.zeros((problem.size, firm.sum()))
+    basis[fixed] = root[:, firm]
+    information = _information(point, draws, basis, _STEP / np.maximum(reach[firm], 1))
+    shares, turn = np.linalg.eigh(information)
+    root[:, firm] = root[:, firm] @ turn / np.sqrt(np.maximum(shares, _LEAST_SHARE))
+    return fixed, root
+
+
+def _information(point: LaplacePoint, draws: Draws | None, basis: Array, steps: Array) -> Array:
+    """Along the columns of `basis`, with the variances and the dispersion profiled out."""
+    problem, theta, score = point.problem, point.theta, _score_function(point, draws)
+
+    def slopes(directions: Array, lengths: Array) -> Array:
+        changes = np.zeros_like(directions)
+        for j, move in enumerate((directions * lengths).T):
+            changes[:, j] = score(theta + move) - score(theta - move)
+        return changes / (2 * lengths)
+
+    own = basis.T @ slopes(basis, steps)
+    others = problem.p + np.flatnonzero(theta[problem.p :])
+    axes = (np.arange(problem.size)[:, None] == others).astype(float)
+    by_others = slopes(axes, _STEP / np.sqrt(np.maximum(np.diag(point.curvature(others)), 1)))
+    values, vectors = np.linalg.eigh((by_others[others] + by_others[others].T) / 2)
+    informative = values > _FLAT_VARIANCE
+    cross = basis.T @ by_others @ vectors[:, informative]
+    return (own + own.T) / 2 - (cross / values[informative]) @ cross.T
 
 
 def _score_function(point: LaplacePoint, draws: Draws | None) -> Callable[[Array], Array]:
@@ -65,12 +96,3 @@ def _score_function(point: LaplacePoint, draws: Draws | None) -> Callable[[Array
         return QPoint(problem, theta, Expectation(mode, u, weights)).gradient
 
     return score
-
-
-def _profiled(information: Array, n_fixed: int) -> Array:
-    """The Schur complement for the fixed effects, leaving out flat directions of the others."""
-    own, cross = information[:n_fixed, :n_fixed], information[:n_fixed, n_fixed:]
-    values, vectors = np.linalg.eigh(information[n_fixed:, n_fixed:])
-    informative = values > 0.05
-    projected = cross @ vectors[:, informative]
-    return own - (projected / values[informative]) @ projected.T

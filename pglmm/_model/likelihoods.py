@@ -2,6 +2,7 @@
 
 `loss` is the negative log-likelihood of a row of weight one, less the terms that do not depend on
 eta; `constant` supplies those. A binomial `y` is a proportion, with its trials in the weights.
+They are split so that the loss stays small for huge counts, whose terms would otherwise cancel.
 Arguments broadcast, so one call serves a matrix of draws.
 """
 
@@ -13,6 +14,7 @@ from scipy import special
 from pglmm._types import Array
 
 _MAX_ETA = 300.0  # exp(2 * 300) is still finite
+_STIRLING = 100.0  # from here, two terms of the series for log-gamma reach rounding
 
 
 class Likelihood(ABC):
@@ -272,18 +274,22 @@ class PoissonLog(Likelihood):
         return np.log(y + 0.5)
 
     def loss(self, y: Array, eta: Array, dispersion: float) -> Array:
-        return self.mean(eta) - y * eta
+        return self.loss_and_score(y, eta, dispersion)[0]
 
     def loss_and_score(self, y: Array, eta: Array, dispersion: float) -> tuple[Array, Array]:
-        mean = self.mean(eta)
-        return mean - y * eta, y - mean
+        # mean - y eta, measured from where the mean is the count, or one for a count of zero.
+        anchor = np.maximum(y, 1)
+        distance = eta - np.log(anchor)
+        excess = anchor * np.expm1(np.minimum(distance, _MAX_ETA))
+        return excess - y * distance, (y - anchor) - excess
 
     def curvature(self, y: Array, eta: Array, dispersion: float) -> tuple[Array, Array]:
         mean = self.mean(eta)
         return mean, mean
 
     def constant(self, y: Array, weights: Array, trials: Array, dispersion: float) -> float:
-        return float(-weights @ special.gammaln(y + 1))
+        anchor = np.maximum(y, 1)
+        return float(weights @ (y * np.log(anchor) - anchor - special.gammaln(y + 1)))
 
     def variance(self, mean: Array, dispersion: float) -> Array:
         return mean
@@ -300,6 +306,13 @@ class PoissonLog(Likelihood):
         return mean
 
 
+def _log_rising(start: Array, length: Array) -> Array:
+    """log Gamma(start + length) - log Gamma(start), by Stirling's series."""
+    end = start + length
+    leading = (end - 0.5) * np.log1p(length / start) + length * (np.log(start) - 1)
+    return leading - length / (12 * end * start) + (start**-3.0 - end**-3.0) / 360
+
+
 class NegativeBinomialLog(PoissonLog):
     """Negative binomial with the log link; the dispersion is the size."""
 
@@ -308,8 +321,10 @@ class NegativeBinomialLog(PoissonLog):
     restart_log_dispersion = float(np.log(1e3))
 
     def loss(self, y: Array, eta: Array, dispersion: float) -> Array:
-        eta = np.minimum(eta, _MAX_ETA)
-        return (y + dispersion) * np.log1p(np.exp(eta) / dispersion) - y * eta
+        # y log(1 + size / mean) + size log(1 + mean / size): both parts are positive.
+        odds = eta - np.log(dispersion)
+        shared = (y + dispersion) * np.log1p(np.exp(-np.abs(odds)))
+        return shared + np.maximum(dispersion * odds, -y * odds)
 
     def loss_and_score(self, y: Array, eta: Array, dispersion: float) -> tuple[Array, Array]:
         mean = self.mean(eta)
@@ -321,19 +336,18 @@ class NegativeBinomialLog(PoissonLog):
         return second, second * (1 - ratio) / (1 + ratio)
 
     def constant(self, y: Array, weights: Array, trials: Array, dispersion: float) -> float:
-        size, top = dispersion, y + dispersion
-        if size < 100:
-            rising = special.gammaln(top) - special.gammaln(size) - y * np.log(size)
-        else:  # Stirling's series: the difference of two log-gammas would cancel
-            rising = (top - 0.5) * np.log1p(y / size) - y - y / (12 * top * size)
-            rising += (size**-3.0 - top**-3.0) / 360
-        return float(weights @ (rising - special.gammaln(y + 1)))
+        # log Gamma(y + size) / (Gamma(size) y!). The two largest log-gammas would cancel.
+        large, small = np.maximum(y + 1, dispersion), np.minimum(y + 1, dispersion)
+        rising = special.gammaln(y + dispersion) - special.gammaln(large)
+        far = large >= _STIRLING
+        rising[far] = _log_rising(large[far], small[far] - 1)
+        return float(weights @ (rising - special.gammaln(small)))
 
     def variance(self, mean: Array, dispersion: float) -> Array:
         return mean + mean**2 / dispersion
 
     def deviance(self, y: Array, eta: Array, dispersion: float) -> Array:
-        best = (y + dispersion) * np.log1p(y / dispersion) - special.xlogy(y, y)
+        best = y * np.log1p(dispersion / np.maximum(y, 1)) + dispersion * np.log1p(y / dispersion)
         return 2 * (self.loss(y, eta, dispersion) - best)
 
     def sample(

@@ -12,7 +12,7 @@ from pglmm import _checks as check
 from pglmm._data.design import Design
 from pglmm._errors import InputError, listing, suggestion
 from pglmm._formula.terms import unordered
-from pglmm._inference.covariance import fixed_covariance
+from pglmm._inference.covariance import fixed_covariance_root
 from pglmm._model.criteria import criteria
 from pglmm._results import tables
 from pglmm._results.bicq import with_bicq
@@ -116,15 +116,14 @@ class Result:
                 "model without its penalty."
             )
         with numerical_work():
-            index, ours = fixed_covariance(
+            index, root = fixed_covariance_root(
                 design.problem, estimate.theta, estimate.estimated, estimate.draws
             )
         transform = design.fixed.transform[:, index[index < p]]
         kept = np.flatnonzero(abs(transform).sum(axis=1))
         kept = kept[kept >= self.scale.shown.start]
-        transform = transform[kept]
-        ours = ours[np.ix_(index < p, index < p)] * design.y_scale**2
-        return kept, transform @ (transform @ ours).T
+        root = transform[kept] @ root[index < p] * design.y_scale
+        return kept, root @ root.T
 
     def vcov(self) -> pd.DataFrame:
         kept, covariance = self.covariance

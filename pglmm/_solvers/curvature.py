@@ -17,6 +17,7 @@ from pglmm._solvers.precision import BlockPrecision
 from pglmm._types import Array, Indices, Operand
 
 _ROTATION_STIFFNESS = 1.0
+_CHUNK_ENTRIES = 4_000_000  # bounds the memory that sparse columns take when made dense
 
 
 def marginal_gram(mode: Mode, columns: Operand) -> Array:
@@ -32,6 +33,25 @@ def marginal_gram(mode: Mode, columns: Operand) -> Array:
         projected = mode.loadings.transposed_dot(weighted)
         gram -= projected.T @ mode.precision.solve(projected)
     return gram
+
+
+def marginal_root(mode: Mode, columns: Operand) -> Array:
+    """A square R with R'R = `marginal_gram`, which keeps the digits of its small eigenvalues.
+
+    With S the random effects that best mimic the columns, the Gram matrix is the sum of squares
+    S'S + (columns - A S)'W (columns - A S), so nothing is subtracted after it is squared.
+    """
+    n, p = columns.shape
+    mimic = np.zeros((0, p))
+    if mode.loadings.size:
+        weighted = cast(Operand, sparse.diags_array(mode.weights) @ columns)
+        mimic = mode.precision.solve(mode.loadings.transposed_dot(weighted))
+    root, length = np.vstack([np.zeros((p, p)), mimic]), max(_CHUNK_ENTRIES // p, p)
+    for start in range(0, n, length):
+        rows = slice(start, start + length)
+        left = np.asarray(columns[rows] - mode.loadings.sparse[rows] @ mimic)
+        root = np.linalg.qr(np.vstack([root, left * np.sqrt(mode.weights[rows, None])]), mode="r")
+    return root
 
 
 def working_curvature(

@@ -78,5 +78,9 @@ def find_mode(problem: Problem, theta: Array, guess: Array | None = None) -> Mod
         u, (eta, score, loss) = u + step, trial
         if moved < _TOLERANCE:
             weights, slopes, precision = expand(eta)
-            return Mode(loadings, precision, u, eta, score, weights, slopes, loss)
+            # Huge weights magnify what error is left in eta, even its rounding. A last step, taken
+            # in the score itself, makes A'score = u, on which the gradient in theta relies.
+            step = precision.solve(loadings.transposed_dot(score) - u)
+            score = score - weights * loadings.dot(step)
+            return Mode(loadings, precision, u + step, eta, score, weights, slopes, loss)
     raise np.linalg.LinAlgError("the conditional modes did not converge")
