@@ -283,6 +283,10 @@ class SurvivalControl:
         The number of intervals, each with about the same number of events.
     cut_points : sequence of float, optional
         The times that separate the intervals, in place of `cut_num`.
+    ties : {"auto", "exact", "grouped"}
+        "grouped" takes an event's time as the first visit after it, and cuts only at visits. "auto"
+        does so where the events, three or more at a time, come at up to 12 distinct times; and,
+        without `cut_points`, wherever over 5% of those at risk fail together.
 
     Examples
     --------
@@ -292,7 +296,9 @@ class SurvivalControl:
 
     cut_num: int = 8
     cut_points: Sequence[float] | None = None
+    ties: str = "auto"
 
     def __post_init__(self) -> None:
         _settle(self, "cut_num", check.integer, 1, 1000)
         _settle(self, "cut_points", check.increasing)
+        _settle(self, "ties", check.choice, ("auto", "exact", "grouped"))

@@ -15,6 +15,7 @@ from pglmm._data.from_blocks import BlockSource
 from pglmm._data.table import Columns, as_frame
 from pglmm._errors import InputError
 from pglmm._results import tables
+from pglmm._results.hazards import Baseline
 from pglmm._results.result import Path, Result
 from pglmm._results.summary import Summary, summarise
 from pglmm._storage import saving
@@ -203,7 +204,7 @@ class Fit:
             variance = self._result.predictor.unknown_variances(rows, fixed_only).sum(axis=0)
             eta = self._result.predictor.averaged_mean(eta, variance)
         elif type == "response":
-            eta = self._design.problem.likelihood.mean(eta)
+            eta = self._design.likelihood.mean(eta)
         return pd.Series(_spread(rows, eta), rows.index, name=type)
 
     def fitted(self, fixed_only: bool = True) -> pd.Series:
@@ -281,18 +282,18 @@ class Fit:
 
     def hazard_ratios(self, level: float = 0.95) -> pd.DataFrame:
         """A survival model's `hazard_ratio` per unit; if unpenalised, `lower` and `upper` too."""
-        self._require_survival()
+        self._baseline()
         table = self.fixef().to_frame("hazard_ratio")
         with np.errstate(over="ignore"):
             logs = table if self._estimate.is_shrunk else table.join(self.conf_int(level))
             return logs.apply(np.exp)
 
     def baseline_hazard(self) -> pd.Series:
-        """A survival model's hazard in each interval, with all covariates and effects at zero."""
-        index = pd.IntervalIndex.from_breaks(self._require_survival(), name="time")
-        with np.errstate(over="ignore"):
-            hazard = np.exp(self._result.scale.log_baseline(self._estimate.theta))
-        return pd.Series(hazard, index, name="hazard")
+        """A survival model's hazard in each interval, with all covariates and effects at zero.
+
+        With strata it is indexed by (stratum, time).
+        """
+        return self._baseline().hazard()
 
     @check.known_keywords
     def predict_survival(
@@ -306,25 +307,23 @@ class Fit:
     ) -> pd.DataFrame:
         """Survival curves, rows by times. The other arguments are those of `predict`.
 
-        By default `times` are zero, the cut points and the last time observed. Beyond that, the
-        last interval's hazard goes on.
+        By default `times` are the first entry, the cut points and the last time observed. Beyond
+        that, the last interval's hazard goes on.
         """
-        edges, observed = self._require_survival(), self._design.response.times
+        edges, observed = self._baseline().intervals.edges, self._design.response.stays[1]
         if times is None:
-            times = np.union1d(edges[:-1], np.max(np.asarray(observed)))
+            times = np.union1d(edges[:-1], observed.max())
         checked = [
             check.number("Each of times", t, 0, closed="low") for t in np.ravel(times).tolist()
         ]
         rows = self._rows(newdata, offset, None, fixed_only, check.flag("marginal", marginal))
         variance = self._result.predictor.unknown_variances(rows, fixed_only).sum(axis=0) * marginal
         eta = self._result.predictor.linear(rows, fixed_only)
-        curves = self._result.predictor.survival(eta, variance, np.array(checked))
+        curves = self._result.predictor.survival(eta, rows.strata, variance, np.array(checked))
         return pd.DataFrame(_spread(rows, curves), rows.index, pd.Index(checked, name="time"))
 
-    def _require_survival(self) -> Array:
-        if self._design.intervals is None:
-            raise InputError("This is only for a survival model, from phmm or phmm_pen.")
-        return self._design.intervals.edges
+    def _baseline(self) -> Baseline:
+        return self._result.scale.baseline(self._estimate.theta)
 
     # The model and its data
 

@@ -54,7 +54,8 @@ def phmm(
     Parameters
     ----------
     formula : str
-        With the response ``Surv(time, event)``, for right-censored times.
+        With the response ``Surv(time, event)`` or ``Surv(start, stop, event)``, and any
+        ``strata(x)``. Times that are tied at a few visits get the grouped-time likelihood.
     survival_options : SurvivalControl, optional
         The intervals. By default there are eight, with equal numbers of events.
 

@@ -22,8 +22,7 @@ from pglmm._data.survival import Intervals
 from pglmm._data.table import Table
 from pglmm._data.units import Coding, Units, orthogonalised, units_of
 from pglmm._errors import InputError, listing, suggestion
-from pglmm._model.groups import Groups
-from pglmm._model.likelihoods import Likelihood
+from pglmm._model.likelihoods import LIKELIHOODS, Likelihood
 from pglmm._model.problem import Problem, RandomTerm
 from pglmm._solvers.rank import dependent
 from pglmm._solvers.sizes import check_problem
@@ -93,6 +92,12 @@ class Rows:
     X: Matrix
     offset: Array
     random: list[tuple[Matrix, Indices]]  # each term's Z and group codes, -1 for an unseen group
+    own_strata: Indices | None = None
+
+    @property
+    def strata(self) -> Indices:
+        """Which baseline hazard each row has."""
+        return np.zeros(len(self.offset), int) if self.own_strata is None else self.own_strata
 
 
 class Source(Protocol):
@@ -123,6 +128,11 @@ class Design:
     y_scale: float = 1.0
     intervals: Intervals | None = None  # survival: the baseline's columns follow the named ones
     notes: tuple[str, ...] = ()  # what was dropped
+
+    @property
+    def likelihood(self) -> Likelihood:
+        """Of the user's rows. A survival model's are counts of events, however they are fitted."""
+        return self.problem.likelihood if self.intervals is None else LIKELIHOODS["poisson", "log"]
 
     def with_margins(self, kept: Mask) -> Mask:
         """A mask over theta, widened to the whole terms that it touches and to their margins."""
@@ -258,28 +268,10 @@ def assemble(
         if not scale > 1e-12 * abs(mean[0]):
             raise InputError(f"The response {response.label!r}, less the offset, is constant.")
         y, offset, log_jacobian = (y - offset - centre) / scale, 0 * y, -size * np.log(scale)
-    if intervals is not None:
-        stored = X.shape[1] if isinstance(X, np.ndarray) else X.nnz / len(y)
-        width = max([stored + len(intervals.has_events), *(t.Z.shape[1] for t in terms)])
-        limits.check_array(
-            max(intervals.count_rows(response) * width, len(y) * len(intervals.edges)),
-            "The rows, split at the cut points,",
-            "Use fewer intervals.",
-        )
-        origin, interval, y, log_exposure = intervals.split(response)
-        baseline = (interval[:, None] == np.arange(1, interval.max() + 1)).astype(float)
-        if isinstance(X, np.ndarray):
-            X = np.hstack([X[origin], baseline])
-        else:
-            X = sparse.csc_array(sparse.hstack([X[origin], sparse.coo_array(baseline)]))
-        weights, trials, offset = weights[origin], trials[origin], offset[origin] + log_exposure
-        log_jacobian = -float(weights * y @ log_exposure)
-        together = np.append(together, together[-1] + 1 + np.arange(baseline.shape[1]))
-        terms = [
-            RandomTerm(t.Z[origin], Groups(t.groups.codes[origin], t.groups.count), t.covariance)
-            for t in terms
-        ]
     problem = Problem(likelihood, y, weights, trials, offset, X, tuple(terms), size, log_jacobian)
+    if intervals is not None:
+        problem = intervals.split(problem, response, rows.strata)
+        together = np.append(together, together[-1] + 1 + np.arange(problem.p - len(together)))
     check_problem(problem)
     named_terms = tuple(design for design, _ in random)
     all_notes = tuple(dict.fromkeys([*notes, *fixed.notes]))

@@ -19,10 +19,12 @@ from pglmm._data.design import (
     prepare,
 )
 from pglmm._data.encode import encode
+from pglmm._data.events import read_events
 from pglmm._data.grouping import Grouping
 from pglmm._data.identification import check_groups, check_layout
-from pglmm._data.response import read_response
-from pglmm._data.survival import Intervals
+from pglmm._data.response import Response, read_response
+from pglmm._data.strata import Strata, absorbed
+from pglmm._data.survival import Intervals, are_grouped
 from pglmm._data.table import Data, Table
 from pglmm._data.transforms import Evaluator
 from pglmm._data.units import Coding, Units
@@ -36,7 +38,7 @@ from pglmm._model.matrices import dense
 from pglmm._model.problem import RandomTerm
 from pglmm._options import SurvivalControl, restored
 from pglmm._solvers.sizes import covariance_remedy
-from pglmm._types import Array, Indices, Matrix
+from pglmm._types import Array, Indices, Mask, Matrix
 
 OFFSET, WEIGHTS = "(offset)", "(weights)"  # the table's names for arrays given beside the data
 _MANY_SLOPES = 10
@@ -141,11 +143,21 @@ class FormulaSource:
             self.formula = replace(self.formula, fixed=replace(self.formula.fixed, intercept=True))
         self.evaluator = Evaluator(recipe.legacy)
         self.faults = self.evaluator.faults
+        self.strata = Strata(self.formula.strata, table, self.evaluator)
         self.fixed_columns: Indices = np.arange(0)
         self.random: list[tuple[Grouping, list[tuple[Bar, Indices]]]] = []
 
     def recipe(self) -> dict[str, object]:
         return asdict(self._recipe)
+
+    def response(self, table: Table) -> Response:
+        node, recipe, evaluator = self.formula.response, self._recipe, self.evaluator
+        weights = _prior_weights(recipe, table, evaluator)
+        if self.formula.is_survival:
+            return read_events(node, table, evaluator, weights)
+        return read_response(
+            node, table, evaluator, LIKELIHOODS[recipe.family, recipe.link], weights
+        )
 
     def offset(self, table: Table) -> Array:
         nodes = list(self.formula.offsets)
@@ -181,7 +193,9 @@ class FormulaSource:
             Z = [dense(encode(b.effects, table, self.evaluator).select(k).values) for b, k in bars]
             codes = grouping.codes_in(table) if groups else np.full(len(table.index), -1)
             random.append((np.hstack(Z), codes))
-        return Rows(whole.index, complete, X, self.offset(table), random)
+        return Rows(
+            whole.index, complete, X, self.offset(table), random, self.strata.codes_in(table)
+        )
 
 
 def build_design(recipe: Recipe, table: Table, notes: list[str], need_bars: bool = True) -> Design:
@@ -190,24 +204,32 @@ def build_design(recipe: Recipe, table: Table, notes: list[str], need_bars: bool
     formula, evaluator = source.formula, source.evaluator
     likelihood = LIKELIHOODS[recipe.family, recipe.link]
     _check_kind(formula, recipe, need_bars)
-    weights = _prior_weights(recipe, table, evaluator)
-    response = read_response(formula.response, table, evaluator, likelihood, weights)
+    response, strata = source.response(table), source.strata.codes_in(table)
+    notes, weighted = [*notes, *response.notes], response.weights > 0
+    if not recipe.legacy:
+        evaluator.weighted = weighted
     encoded = encode(formula.fixed, table, evaluator)
+    source.fixed_columns = np.arange(len(encoded.names))
+    if formula.strata and (gone := absorbed(encoded, strata, response.weights)).any():
+        listed = listing(encoded.names[j] for j in np.flatnonzero(gone))
+        notes.append(f"Dropped as constant within the strata: {listed}.")
+        source.fixed_columns = np.flatnonzero(~gone)
+        encoded = encoded.select(source.fixed_columns)
     fixed = prepare(
         encoded, response.weights,
         centre=encoded.intercept or recipe.whole_terms, full_rank=recipe.full_rank,
         aliased=recipe.aliased, coding=recipe.coding,
     )  # fmt: skip
-    source.fixed_columns = fixed.kept
+    source.fixed_columns = source.fixed_columns[fixed.kept]
 
     by_factor: dict[frozenset[Node], list[Bar]] = {}
     for bar in formula.bars:
         by_factor.setdefault(frozenset(bar.group), []).append(bar)
-    notes, random = list(notes), []
+    random = []
     random_rows: list[tuple[Matrix, Indices]] = []
     for bars in by_factor.values():
-        grouping = Grouping(bars[0].group, table)
-        sizes = grouping.groups.sum(response.trials * (response.weights > 0))
+        grouping = _grouping(bars[0], table, weighted, evaluator)
+        sizes = grouping.groups.sum(response.trials * weighted)
         check_groups(grouping.name, sizes, likelihood)
         parts = _prepare_bars(bars, table, evaluator, recipe, response.weights)
         notes += [note for _, part, _ in parts for note in part.notes]
@@ -217,19 +239,31 @@ def build_design(recipe: Recipe, table: Table, notes: list[str], need_bars: bool
         source.random.append((grouping, [(bar, part.kept) for bar, part, _ in parts]))
         random.append(_random_term(grouping, [(part, blocks) for _, part, blocks in parts]))
         random_rows.append(
-            (np.hstack([dense(p.encoded.values) for _, p, _ in parts]), grouping.groups.codes)
+            (np.hstack([dense(p.encoded.values) for _, p, _ in parts]), grouping.codes)
         )
 
     notes += check_layout(random, fixed if recipe.full_rank else None, response, likelihood)
     everything = np.ones(len(table.index), dtype=bool)
-    rows = Rows(table.index, everything, fixed.encoded.values, source.offset(table), random_rows)
-    intervals = None
+    offset, intervals = source.offset(table), None
+    rows = Rows(table.index, everything, fixed.encoded.values, offset, random_rows, strata)
     if recipe.survival is not None:
-        intervals = Intervals.choose(response, restored(SurvivalControl, recipe.survival))
+        options = restored(SurvivalControl, recipe.survival)
+        if recipe.legacy and are_grouped(response, options):
+            evaluator.faults.append("it took heavily tied times as exact, which shrinks effects.")
+            options = replace(options, ties="exact")
+        intervals = Intervals.choose(response, options, source.strata.names, strata)
     return assemble(
         source, likelihood, response, rows, fixed, random,
         notes=notes, grouped=recipe.grouped, intervals=intervals,
     )  # fmt: skip
+
+
+def _grouping(bar: Bar, table: Table, weighted: Mask, evaluator: Evaluator) -> Grouping:
+    grouping = Grouping(bar.group, table, weighted)
+    if evaluator.legacy and (grouping.codes < 0).any():
+        evaluator.faults.append(f"it counted groups of {grouping.name!r} that have no weight.")
+        return Grouping(bar.group, table)
+    return grouping
 
 
 def _check_kind(formula: Formula, recipe: Recipe, need_bars: bool) -> None:
@@ -237,6 +271,8 @@ def _check_kind(formula: Formula, recipe: Recipe, need_bars: bool) -> None:
         raise InputError("A Surv(time, event) response is fitted by phmm or phmm_pen.")
     if not formula.is_survival and recipe.survival is not None:
         raise InputError("The response of a survival model is Surv(time, event).")
+    if formula.strata and not formula.is_survival:
+        raise InputError("strata() is only for a survival model. Here give the factor as a term.")
     if need_bars and not formula.bars:
         raise InputError("The formula has no random effects. Add a bar term such as '(1 | group)'.")
 

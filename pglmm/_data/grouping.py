@@ -8,13 +8,17 @@ from pglmm._data.values import Factor, as_factor, holds_numbers, level_codes, re
 from pglmm._errors import InputError
 from pglmm._formula.terms import Term, term_label
 from pglmm._model.groups import Groups
-from pglmm._types import Indices
+from pglmm._types import Indices, Mask
 
 
 class Grouping:
-    """The groups of the training rows, with their labels."""
+    """The groups of the training rows, with their labels. Only `weighted` rows make a group."""
 
-    def __init__(self, columns: Term, table: Table) -> None:
+    def __init__(self, columns: Term, whole: Table, weighted: Mask | None = None) -> None:
+        table = whole
+        if weighted is not None and not weighted.all():
+            own = {name: whole.variables[name] for node in columns for name in node.variables()}
+            table = Table(own, whole.index).take(np.flatnonzero(weighted))
         self.name = term_label(columns)
         self._columns = [node.value for node in columns]
         factors = [_labels(name, table) for name in self._columns]
@@ -29,7 +33,9 @@ class Grouping:
             ]
             levels = pd.Index([":".join(each) for each in zip(*parts, strict=True)])
         self.levels = levels.rename(self.name)
-        self.groups = Groups(codes.ravel(), len(levels))
+        self.codes = codes.ravel() if table is whole else self.codes_in(whole)
+        # A row with no group has no weight, so to an engine it can be in any.
+        self.groups = Groups(np.maximum(self.codes, 0), len(levels))
 
     def codes_in(self, table: Table) -> Indices:
         """The training group of each new row; -1 if it is unseen or missing."""

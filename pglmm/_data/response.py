@@ -1,6 +1,6 @@
 """The response, checked against its family."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -21,16 +21,21 @@ class Response:
     trials: Array
     weights: Array  # prior weights times trials
     levels: tuple[str, str] | None = None  # the labels of failure and success
-    times: Array | None = None  # survival only
+    starts: Array | None = None  # survival only, as are the times at which the rows end
+    times: Array | None = None
+    notes: tuple[str, ...] = ()
+
+    @property
+    def stays(self) -> tuple[Array, Array]:
+        assert self.starts is not None and self.times is not None
+        return self.starts, self.times
 
 
 def read_response(
     node: Node, table: Table, evaluator: Evaluator, likelihood: Likelihood, weights: Array
 ) -> Response:
-    """Evaluate and check the left side of a formula."""
+    """Evaluate and check the left side of a formula, other than `Surv`."""
     label, ones = node.label(), np.ones(len(table.index))
-    if node.kind == "call" and node.value == "Surv":
-        return _survival(node, table, evaluator, weights)
     if node.kind == "call" and node.value == "cbind":
         if likelihood.family != "binomial" or len(node.operands) != 2:
             raise InputError(
@@ -39,7 +44,7 @@ def read_response(
         successes, failures = (evaluator.numbers(each, table) for each in node.operands)
         response = _successes(label, successes, failures, weights, table.index)
     elif likelihood.family == "binomial":
-        response = _binary(node, table, evaluator, weights)
+        response = read_binary(node, table, evaluator, weights)
     else:
         y = evaluator.numbers(node, table)
         if not likelihood.is_normal:
@@ -77,7 +82,7 @@ def _successes(
     return Response(label, successes / np.maximum(trials, 1), trials, weights * trials)
 
 
-def _binary(node: Node, table: Table, evaluator: Evaluator, weights: Array) -> Response:
+def read_binary(node: Node, table: Table, evaluator: Evaluator, weights: Array) -> Response:
     label, index, ones = node.label(), table.index, np.ones(len(table.index))
     if node.kind == "call" and node.value in ("factor", "C") and len(node.operands) == 1:
         node = node.operands[0]
@@ -117,20 +122,3 @@ def _binary(node: Node, table: Table, evaluator: Evaluator, weights: Array) -> R
         )
     names = (str(factor.levels[0]), str(factor.levels[-1]))
     return Response(label, factor.codes.astype(float), ones, weights, names)
-
-
-def _survival(node: Node, table: Table, evaluator: Evaluator, weights: Array) -> Response:
-    if len(node.operands) != 2:
-        raise InputError("Surv takes two columns, as in Surv(time, event): right censoring only.")
-    times = evaluator.numbers(node.operands[0], table)
-    for row in np.flatnonzero(times <= 0)[:1]:
-        raise InputError(
-            f"Survival times must be positive, but {node.operands[0].label()!r} is "
-            f"{times[row]:g} in {row_name(table.index, row)}. Correct or drop that row."
-        )
-    event = _binary(node.operands[1], table, evaluator, np.ones(len(times)))
-    if event.levels is not None and event.levels[0] == event.levels[1]:
-        raise InputError(f"The event {event.label!r} has one level only. Code events as 1.")
-    if not event.y @ weights > 0:
-        raise InputError(f"{event.label!r} marks no event, so there is nothing to model.")
-    return replace(event, label=node.label(), weights=weights, times=times)

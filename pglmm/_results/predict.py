@@ -9,6 +9,7 @@ from scipy import special
 from pglmm._data.design import Design, Rows
 from pglmm._model.likelihoods import Likelihood
 from pglmm._model.matrices import dense
+from pglmm._results import hazards
 from pglmm._results.estimate import Estimate
 from pglmm._results.scale import UserScale
 from pglmm._types import Array, Indices
@@ -28,7 +29,7 @@ class Predictor:
 
     @property
     def likelihood(self) -> Likelihood:
-        return self.design.problem.likelihood
+        return self.design.likelihood
 
     def linear(self, rows: Rows, fixed_only: bool) -> Array:
         """The linear predictor; for survival, the log hazard relative to the baseline."""
@@ -62,33 +63,23 @@ class Predictor:
             return self.likelihood.mean(eta + variance / 2)
         return _normal_average(self.likelihood.mean, eta, variance)
 
-    def survival(self, eta: Array, variance: Array, times: Array) -> Array:
+    def survival(self, eta: Array, strata: Indices, variance: Array, times: Array) -> Array:
         """(rows, times): the chance of no event yet, averaged over a normal log frailty."""
-        log_cumulative = self._log_cumulative_hazard(times)
-        relative = eta[:, None] + log_cumulative
-
-        def curve(log_hazard: Array) -> Array:
-            return np.exp(-np.exp(np.minimum(log_hazard, 50)))
-
-        return (
-            _normal_average(curve, relative, variance[:, None])
-            if variance.any()
-            else curve(relative)
+        total = (
+            eta[:, None] + self.scale.baseline(self.estimate.theta).log_cumulative(times)[strata]
         )
-
-    def _log_cumulative_hazard(self, times: Array) -> Array:
-        assert self.design.intervals is not None
-        exposure = self.design.intervals.exposure(times)
-        with np.errstate(divide="ignore"):
-            log_parts = np.log(exposure) + self.scale.log_baseline(self.estimate.theta)
-            return np.logaddexp.reduce(log_parts, axis=1)
+        if variance.any():
+            return _normal_average(hazards.survival, total, variance[:, None])
+        return hazards.survival(total)
 
     def residuals(self, kind: str) -> Array:
         """Given the random effects. For survival, those of the event count against its hazard."""
         response, likelihood = self.design.response, self.likelihood
         eta = self.linear(self.design.rows, fixed_only=False)
         if response.times is not None:
-            eta = np.maximum(eta + self._log_cumulative_hazard(response.times), -700)
+            baseline = self.scale.baseline(self.estimate.theta)
+            expected = baseline.expected_events(response, self.design.rows.strata, eta)
+            eta = np.log(np.maximum(expected, 1e-300))
         dispersion = self.scale.dispersion(self.estimate.theta)
         mean = likelihood.mean(eta)
         raw = response.y - mean

@@ -6,7 +6,9 @@ import numpy as np
 
 from pglmm._data.design import Design
 from pglmm._data.standardise import moments
+from pglmm._errors import InputError
 from pglmm._model.matrices import times
+from pglmm._results.hazards import Baseline
 from pglmm._types import Array
 
 
@@ -60,11 +62,11 @@ class UserScale:
         mean_weight = design.response.weights.sum() / problem.sample_size
         return float(problem.dispersion(theta) * design.y_scale**2 * mean_weight)
 
-    def log_baseline(self, theta: Array) -> Array:
-        """Survival: the log hazard in each interval when every covariate is zero."""
+    def baseline(self, theta: Array) -> Baseline:
         design = self.design
-        assert design.intervals is not None
+        if design.intervals is None:
+            raise InputError("This is only for a survival model, from phmm or phmm_pen.")
         steps = np.append(0.0, theta[len(design.fixed.names) : design.problem.p])
-        log_hazard = np.full(len(design.intervals.has_events), -np.inf)
-        log_hazard[design.intervals.has_events] = self.beta(theta)[0] + steps
-        return log_hazard
+        log_hazard = design.intervals.known.copy()
+        log_hazard[np.isnan(log_hazard)] = self.beta(theta)[0] + steps
+        return Baseline(design.intervals, log_hazard)

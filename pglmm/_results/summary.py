@@ -83,8 +83,11 @@ def _heading(result: Result) -> list[str]:
     is_penalised = estimate.is_shrunk and estimate.path.evidence is None
     title = f"{'penalised ' * is_penalised}{kind} mixed model".capitalize()
     family = f"{likelihood.family} ({likelihood.link})"
-    if design.intervals is not None:
-        family = f"piecewise exponential, {len(design.intervals.has_events)} intervals"
+    if (intervals := design.intervals) is not None:
+        family = f"piecewise exponential, {len(intervals.edges) - 1} intervals"
+        family += f" in each of {len(intervals.strata)} strata" * bool(intervals.strata)
+        if intervals.visits is not None:
+            family += f"; grouped-time likelihood, for times tied at {len(intervals.visits)} visits"
     if response.levels is not None:
         outcome = "success" if design.intervals is None else "the event"
         family += f"; {outcome} is {response.levels[1]!r}"
@@ -193,7 +196,7 @@ def _fit_lines(result: Result) -> list[str]:
         lines.append(f"{name}: {_number(result.dispersion())}")
     counts = f"Observations: {tables.count_rows(design)}"
     if design.intervals is not None:
-        counts += f"; events: {design.response.y.sum():.0f}"
+        counts += f"; events: {design.response.y[design.response.weights > 0].sum():.0f}"
     if design.source.is_blocks:
         counts += f"; blocks: {len(design.random)}"
     elif design.random:

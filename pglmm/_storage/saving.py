@@ -123,7 +123,7 @@ def _values(result: Result) -> dict[str, Array]:
         }
         if design.intervals is not None:
             values["cut points"] = design.intervals.edges
-            values["baseline hazards"] = scale.log_baseline(theta)
+            values["baseline hazards"] = scale.baseline(theta).log_hazard.ravel()
     return values
 
 

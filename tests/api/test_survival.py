@@ -76,9 +76,13 @@ def test_the_default_intervals_share_the_events_equally(fit):
     assert counts.max() - counts.min() <= 1
 
 
-def test_heavy_ties_give_fewer_intervals_and_each_has_events():
-    data = simulate().assign(time=lambda d: np.ceil(d.time))
-    hazard = pglmm.phmm(FORMULA, data, engine="laplace").baseline_hazard()
+@pytest.mark.parametrize("ties", ["exact", "grouped"])
+def test_heavy_ties_give_fewer_intervals_and_each_has_events(ties):
+    data, options = (
+        simulate().assign(time=lambda d: np.ceil(d.time)),
+        pglmm.SurvivalControl(ties=ties),
+    )
+    hazard = pglmm.phmm(FORMULA, data, survival_options=options, engine="laplace").baseline_hazard()
     assert 1 < len(hazard) <= 4
     assert (hazard > 0).all()
 
