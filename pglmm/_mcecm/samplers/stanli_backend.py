@@ -8,6 +8,7 @@ import orjson
 import stanli
 
 from pglmm._mcecm.samplers.base import CHAINS
+from pglmm._mcecm.samplers.interrupts import interrupts_held
 from pglmm._mcecm.samplers.nuts import MAX_TREE_DEPTH, STATISTICS, Run, program_path
 from pglmm._threads import thread_count
 from pglmm._types import Array
@@ -30,18 +31,35 @@ class StanliBackend:
         )
         with _COMPILER_LOCK:
             program = _compiled()
-        fit = stanli.Model(mir=program, data=text.decode()).sample(
-            chains=CHAINS,
-            parallel_chains=min(CHAINS, thread_count()),
-            seed=run.seed,
-            warmup=run.warmup,
-            samples=run.length,
-            inits=run.inits.transpose(0, 2, 1).reshape(CHAINS, -1),  # Stan is column-major
-            metric="unit_e",
-            step_size=run.step_size,
-            adapt_engaged=run.target_acceptance is not None,
-            delta=run.target_acceptance or 0.8,
-            max_depth=MAX_TREE_DEPTH,
-            refresh=0,
-        )
-        return fit.draws("u"), {name: fit[name].reshape(CHAINS, -1) for name in STATISTICS}
+        while True:
+            model, fit = stanli.Model(mir=program, data=text.decode()), None
+            # stanli's handler forgets an interrupt that comes after the sampler's last poll, and
+            # Model.__del__ would swallow one. For one that stops the run, it raises.
+            with interrupts_held() as interrupts:
+                try:
+                    fit = _sample(model, run)
+                except KeyboardInterrupt as error:
+                    stopped = error.with_traceback(None)  # its frames hold the model
+                del model
+            if fit is not None:
+                return fit.draws("u"), {name: fit[name].reshape(CHAINS, -1) for name in STATISTICS}
+            if not interrupts:
+                raise stopped
+            # The caller's handler chose to go on. The same seed gives the run that was cut short.
+
+
+def _sample(model: stanli.Model, run: Run) -> stanli.Fit:
+    return model.sample(
+        chains=CHAINS,
+        parallel_chains=min(CHAINS, thread_count()),
+        seed=run.seed,
+        warmup=run.warmup,
+        samples=run.length,
+        inits=run.inits.transpose(0, 2, 1).reshape(CHAINS, -1),  # Stan is column-major
+        metric="unit_e",
+        step_size=run.step_size,
+        adapt_engaged=run.target_acceptance is not None,
+        delta=run.target_acceptance or 0.8,
+        max_depth=MAX_TREE_DEPTH,
+        refresh=0,
+    )
