@@ -1,12 +1,15 @@
 """What the scikit-learn estimators share: from X, y and groups to a formula and its data."""
 
+import inspect
 import numbers
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from sklearn.base import BaseEstimator
+from sklearn.feature_selection import SelectFromModel
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from pglmm import _checks as check
@@ -28,26 +31,22 @@ _OPTIONS = (
     "optim_options", "adapt_rw_options", "r_estimation",
 )  # fmt: skip
 _SHARED = ("family", "penalty", "alpha", "covar", "engine", "group_factors", "heredity", "prior")
+_EXEMPT = ("fixef_no_pen", "ranef_no_pen")
+_NAMELESS = (
+    'To keep your own names through a Pipeline, call its set_output(transform="pandas"). Or give '
+    "positions, which count from 0."
+)
 _ROUTING = (
     "Pass groups= to fit. Inside a Pipeline, a search or a cross-validation, also call "
     "sklearn.set_config(enable_metadata_routing=True): otherwise only the splitter gets them."
 )
 
 
-class _SparsePenalty(str):
-    """A penalty's name that also equals "l1".
-
-    SelectFromModel knows a model with exact zeros only by ``estimator.penalty == "l1"``. From any
-    other it takes the effects above the mean size, and would lose the smaller selected ones.
-    """
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, str) and str(other) in (str(self), "l1")
-
-    def __ne__(self, other: object) -> bool:
-        return not self == other
-
-    __hash__ = str.__hash__
+def _listed(features: object) -> list[object]:
+    """One feature, or any collection of them, as a list."""
+    if isinstance(features, Iterable) and not isinstance(features, str | np.ndarray):
+        features = list(features)
+    return [] if features is None else np.ravel(np.asarray(features, dtype=object)).tolist()
 
 
 class GLMMEstimator(BaseEstimator):
@@ -87,19 +86,6 @@ class GLMMEstimator(BaseEstimator):
         self.options = options
         self.random_state = random_state
 
-    @property
-    def penalty(self) -> str:
-        given = self.__dict__["penalty"]
-        return _SparsePenalty(given) if isinstance(given, str) else given
-
-    @penalty.setter
-    def penalty(self, given: str) -> None:
-        self.__dict__["penalty"] = given
-
-    def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """The parameters, as they were given."""
-        return super().get_params(deep) | {"penalty": self.__dict__["penalty"]}
-
     def __sklearn_tags__(self) -> "Tags":
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
@@ -120,6 +106,7 @@ class GLMMEstimator(BaseEstimator):
         """Set `fit_`, and return the intercept and the other fixed effects."""
         arguments, self._slopes = self._arguments(), self._slope_positions()
         self._has_groups = groups is not None
+        self._warn_of_guessed_names()
         if groups is None and self._slopes:
             raise InputError(f"random_slopes needs groups, and fit was given none. {_ROUTING}")
         if groups is None:
@@ -135,7 +122,51 @@ class GLMMEstimator(BaseEstimator):
         request.model.need_bars = False
         self.fit_ = Fit(request.run())
         fixef = self.fit_.fixef()
-        return float(fixef[INTERCEPT]), fixef.reindex(self._names, fill_value=0.0).to_numpy().copy()
+        coef = fixef.reindex(self._names, fill_value=0.0).to_numpy().copy()
+        self._warn_of_mean_threshold(coef)
+        return float(fixef[INTERCEPT]), coef
+
+    def _warn_of_guessed_names(self) -> None:
+        """An earlier step of a pipeline drops the names, and the user's x1 is then not ours."""
+        if hasattr(self, "feature_names_in_"):
+            return
+        options = self.options or {}
+        given = {"random_slopes": self.random_slopes} | {key: options.get(key) for key in _EXEMPT}
+        positions = {name: j for j, name in enumerate(self._names)}
+        taken = [
+            f"{each!r} in {key} as position {positions[each]} (column {positions[each] + 1})"
+            for key, features in given.items()
+            for each in _listed(features)
+            if isinstance(each, str) and each in positions
+        ]
+        if taken:
+            warn(
+                f"X has no feature names, so they start at 'x0'. fit took {', '.join(taken)}. "
+                f"{_NAMELESS}",
+                DataWarning,
+            )
+
+    def _warn_of_mean_threshold(self, coef: Array) -> None:
+        """SelectFromModel cuts at the mean size, unless it takes the estimator for a lasso.
+
+        An estimator can neither change that nor is told of it, so this looks among the callers.
+        """
+        frame = inspect.currentframe()
+        while (
+            frame is not None and frame.f_code is not inspect.unwrap(SelectFromModel.fit).__code__
+        ):
+            frame = frame.f_back
+        selector = None if frame is None else frame.f_locals["self"]
+        if selector is None or getattr(selector, "estimator_", None) is not self:
+            return
+        is_default = selector.threshold is None and selector.importance_getter == "auto"
+        if is_default and not np.array_equal(np.abs(coef) >= np.abs(coef).mean(), coef != 0):
+            warn(
+                "SelectFromModel's default threshold is the mean size of the effects, so it will "
+                f"keep other features than the {np.count_nonzero(coef)} that this model selected. "
+                "Give it threshold=1e-300 to keep exactly those.",
+                DataWarning,
+            )
 
     def _predict(self, X: object, groups: ArrayLike | None, kind: str) -> Array:
         check_is_fitted(self)
@@ -152,6 +183,11 @@ class GLMMEstimator(BaseEstimator):
         if not isinstance(options, dict):
             raise InputError(f"options must be a dict or None, not {options!r}.")
         options = {check.choice("Each key of options", k, _OPTIONS): v for k, v in options.items()}
+        for key in options.keys() & _EXEMPT:
+            options[key] = [
+                self._names[self._position(key, each)] if isinstance(each, numbers.Number) else each
+                for each in _listed(options[key])
+            ]
         control = check.options("tuning_options", options.get("tuning_options"), SelectControl)
         for name in ("lambda0", "lambda1"):
             if given[name] is None:
@@ -176,22 +212,25 @@ class GLMMEstimator(BaseEstimator):
         plain = (f"x{j}" for j in range(self.n_features_in_))
         return list(getattr(self, "feature_names_in_", plain))
 
+    def _position(self, option: str, given: object) -> int:
+        return check.integer(f"A position in {option}", given, 0, self.n_features_in_ - 1)
+
     def _slope_positions(self) -> list[int]:
         given, names = self.random_slopes, self._names
         if given is None:
             return []
         if isinstance(given, str) and given.casefold() == "all":
             return list(range(len(names)))
-        positions = set()
-        for each in np.ravel(np.asarray(given, dtype=object)).tolist():
+        positions, has_names = set(), hasattr(self, "feature_names_in_")
+        for each in _listed(given):
             if isinstance(each, numbers.Number):
-                positions.add(check.integer("A position in random_slopes", each, 0, len(names) - 1))
-            elif each in names:
+                positions.add(self._position("random_slopes", each))
+            elif isinstance(each, str) and each in names:
                 positions.add(names.index(each))
             else:
                 raise InputError(
                     f"random_slopes names {each!r}, which is not a feature."
-                    + suggestion(each, names)
+                    + (suggestion(each, names) if has_names else f" X has no names. {_NAMELESS}")
                 )
         return sorted(positions)
 

@@ -47,8 +47,9 @@ class GLMMClassifier(ClassifierMixin, GLMMEstimator):
         the model.
     options : dict, optional
         Its arguments `gamma_penalty`, `fixef_no_pen`, `ranef_no_pen`, `hierarchy`,
-        `tuning_options`, `optim_options`, `adapt_rw_options` and `r_estimation`. Features without
-        names are ``x0``, ``x1``, ...
+        `tuning_options`, `optim_options`, `adapt_rw_options` and `r_estimation`. `fixef_no_pen`
+        and `ranef_no_pen` also take positions. Features without names are ``x0``, ``x1``, ...,
+        and to use such a name gives a `pglmm.DataWarning`.
     random_state : int, numpy.random.Generator, numpy.random.RandomState or None
 
     Attributes
@@ -148,7 +149,7 @@ class GLMMRegressor(RegressorMixin, GLMMEstimator):
     >>> from sklearn.feature_selection import SelectFromModel
     >>> data = pglmm.sim_data(n=400, ptot=3, pnonzero=1, nstudies=8, sd_raneff=0.3,
     ...                       family="gaussian", seed=1)
-    >>> selector = SelectFromModel(GLMMRegressor(engine="laplace"))
+    >>> selector = SelectFromModel(GLMMRegressor(engine="laplace"), threshold=1e-300)
     >>> selector.fit(data[["x1", "x2", "x3"]], data["y"], groups=data["group"]).get_support()
     array([ True, False, False])
     """

@@ -151,9 +151,38 @@ def test_groups_reach_a_pipelines_scores_and_predictions(routing):
     [({}, ["a", "b"]), ({"penalty": "SCAD"}, ["a", "b"]), ({"lambda0": 100}, [])],
 )
 def test_select_from_model_takes_exactly_the_effects_that_are_not_zero(routing, options, kept):
-    selector = SelectFromModel(GLMMRegressor(**options)).fit(X, Y, groups=GROUPS)
+    selector = SelectFromModel(GLMMRegressor(**options), threshold=1e-300).fit(X, Y, groups=GROUPS)
     assert list(selector.get_feature_names_out()) == kept
     assert (selector.get_support() == (selector.estimator_.coef_ != 0)).all()
+    assert selector.estimator_.penalty != "l1"
+
+
+def test_select_from_models_default_threshold_warns_only_where_it_changes_the_selection(routing):
+    with pytest.warns(pglmm.DataWarning, match="than the 2 that .* threshold=1e-300"):
+        selector = SelectFromModel(GLMMRegressor()).fit(X, Y, groups=GROUPS)
+    assert list(selector.get_feature_names_out()) == ["a"]
+    selector.fit(X, Y - 4.3 * X["a"], groups=GROUPS)
+    assert list(selector.get_feature_names_out()) == ["a", "b"]
+
+
+@pytest.mark.parametrize("key", ["random_slopes", "fixef_no_pen", "ranef_no_pen"])
+def test_a_name_warns_where_a_pipeline_has_lost_the_names_and_both_ways_out_work(routing, key):
+    data = X.set_axis(["x1", "x2", "x3", "x4"], axis=1)
+
+    def chosen(feature, output="default"):
+        own = {key: [feature]}
+        arguments = own if key == "random_slopes" else {"random_slopes": [2, 3], "options": own}
+        model = GLMMRegressor(lambda0=0.3, lambda1=0.3, engine="laplace", **arguments)
+        pipeline = make_pipeline(StandardScaler(), model).set_output(transform=output)
+        fit = pipeline.fit(data, Y + slopes, groups=GROUPS)[-1].fit_
+        return [*fit.fixef(), *fit.variances()]
+
+    slopes = np.repeat([-0.4, 0.4] * 3, 30) * (data["x3"] + data["x4"])
+    with pytest.warns(pglmm.DataWarning, match=f"'x3' in {key} as position 3 .*set_output"):
+        guessed = chosen("x3")
+    assert guessed == pytest.approx(chosen(3))
+    assert chosen("x3", "pandas") == pytest.approx(chosen(2))
+    assert guessed != pytest.approx(chosen(2))
 
 
 @pytest.mark.parametrize(
