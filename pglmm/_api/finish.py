@@ -13,6 +13,7 @@ from pglmm._mcecm.mixing import mixing_problem
 from pglmm._model.criteria import Size
 from pglmm._model.engine import Model
 from pglmm._model.path import Path
+from pglmm._results.adequacy import laplace_warnings, overdispersion_warnings
 from pglmm._results.estimate import Estimate, Settings, group_effects
 from pglmm._results.result import Result
 from pglmm._results.undetermined import data_warnings
@@ -38,12 +39,9 @@ def finish(
     point = LaplacePoint(problem, theta)
     require_finite_likelihood(point.value)
     undetermined, faults = data_warnings(design, point, estimated), list(doubts)
-    if method.engine == "laplace" and point.has_broken_down:
-        undetermined.append(
-            "The Laplace approximation is unreliable here: the groups say so little about their "
-            "random effects that the estimates can be several times too large. Use fewer random "
-            "effects, or one grouping factor with engine='mcecm' in glmm or glmm_pen."
-        )
+    undetermined += overdispersion_warnings(design, point, is_shrunk)
+    if method.engine == "laplace":
+        undetermined += laplace_warnings(design, point)
     failed = sum(not step.model.converged for step in path.steps)
     if not model.converged:
         remedy = (

@@ -54,6 +54,11 @@ class LaplacePoint(MarginalPoint):
         return spread, leverages, shift, direct - mode.weights * loadings.dot(shift)
 
     @property
+    def leverages(self) -> Array:
+        """Each row's posterior variance of the linear predictor, given theta."""
+        return self._sensitivities[1]
+
+    @property
     def roughness(self) -> float:
         """The mean posterior variance of the linear predictor, which the expansion takes as small.
 
@@ -61,7 +66,7 @@ class LaplacePoint(MarginalPoint):
         """
         if self.problem.likelihood.is_normal:
             return 0.0
-        return float(np.average(self._sensitivities[1], weights=self.problem.weights))
+        return float(np.average(self.leverages, weights=self.problem.weights))
 
     @property
     def has_broken_down(self) -> bool:

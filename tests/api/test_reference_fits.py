@@ -1,5 +1,7 @@
 """`glmm` against lme4 and glmmTMB. Each R call stands in `r_fits.py`."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -16,6 +18,14 @@ def names(wanted):
 
 def has_one_factor(entry):
     return len({name.split(".")[0] for name in entry["covariance"]}) == 1
+
+
+def fitted(name, **options):
+    """The seizure counts of `epil` vary twice as much as Poisson counts. No others warn."""
+    is_overdispersed = name in ("epil_laplace", "epil_quadrature")
+    warns = pytest.warns(pglmm.DataWarning, match="Overdispersion")
+    with warns if is_overdispersed else nullcontext():
+        return reference(name).fit(**options)
 
 
 def assert_reaches(fit, expected, coefficients, deviations, log_lik):
@@ -36,7 +46,7 @@ def assert_reaches(fit, expected, coefficients, deviations, log_lik):
 
 def assert_mcecm_reaches(name, **options):
     expected = reference(name)
-    fit = expected.fit(optim_options=pglmm.OptimControl(**options), seed=1)
+    fit = fitted(name, optim_options=pglmm.OptimControl(**options), seed=1)
     assert "MCECM" in str(fit.summary())
     assert_reaches(fit, expected, coefficients=0.15, deviations=0.05, log_lik=0.2)
     return fit
@@ -50,7 +60,7 @@ def test_mcecm_reaches_the_exact_maximum_by_default(name):
 @pytest.mark.parametrize("name", names(lambda entry: "nAGQ" not in entry["call"]))
 def test_the_laplace_engine_reaches_the_gaussian_and_laplace_fits(name):
     expected = reference(name)
-    fit = expected.fit(engine="laplace")
+    fit = fitted(name, engine="laplace")
     assert_reaches(fit, expected, coefficients=0.02, deviations=0.01, log_lik=0.01)
 
 
