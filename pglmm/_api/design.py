@@ -8,9 +8,11 @@ from pglmm import _checks as check
 from pglmm._api.penalties import PenaltyRequest, penalties_of
 from pglmm._data.design import Design, aliased_among
 from pglmm._data.from_formula import Recipe, build_design, read_data
+from pglmm._data.suspects import suspect_values
 from pglmm._data.units import Coding
 from pglmm._errors import DataWarning, InputError, warn
 from pglmm._families import Family, likelihood_of
+from pglmm._formula.terms import read_formula
 from pglmm._laplace.factors import growth_ratio, rough_effects
 from pglmm._laplace.lambdas import largest_lambdas
 from pglmm._laplace.start import fit_glm
@@ -57,6 +59,7 @@ def design_of(model: ModelRequest, exempt: tuple[str, ...] = ()) -> Design:
     table, roles, notes = read_data(
         model.formula, model.data, model.offset, model.weights, model.missing
     )
+    notes += suspect_values(read_formula(model.formula, roles["dot"], table.variables), table)
     recipe = Recipe(
         model.formula,
         likelihood.family,

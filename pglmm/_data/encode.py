@@ -1,9 +1,9 @@
-"""Terms to numeric columns, with treatment contrasts and R's column order."""
+"""Terms to numeric columns, in R's column order."""
 
 import itertools
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -11,6 +11,8 @@ import numpy as np
 from scipy import sparse
 
 from pglmm import _limits as limits
+from pglmm._data.booleans import may_span, spans, two_levels
+from pglmm._data.contrasts import coded
 from pglmm._data.table import Columns, Table
 from pglmm._data.transforms import Evaluator
 from pglmm._data.values import Factor
@@ -80,33 +82,19 @@ def encode(terms: Terms, table: Table, evaluator: Evaluator) -> Encoded:
     n = len(table.index)
     factors = {node: None for term in terms.terms for node in term}
     values = {node: evaluator.evaluate(node, table) for node in factors}
-    present = {frozenset(term) for term in terms.terms}
-    if terms.intercept:
-        present.add(frozenset())
+    widened = _widened(terms, values, table, evaluator)
     blocks = [Columns(np.ones((n, 1)), (INTERCEPT,))] * terms.intercept
     sources, together = [INTERCEPT] * terms.intercept, [0] * terms.intercept
     pieces: list[tuple[Piece, ...]] = [()] * terms.intercept
     entries = 0
-    for term in terms.terms:
-        # A factor loses its first level where the term without it is in the model.
-        reduced = [frozenset(term) - {node} in present for node in term]
-        if len(term) == 1 and isinstance(values[term[0]], Factor):
-            present.add(frozenset())
+    for term, reduced in _reductions(terms, values, widened):
         parts = [values[node] for node in term]
-        if len(term) > 1 or isinstance(parts[0], Factor):
-            widths = (len(p.levels if isinstance(p, Factor) else p.names) for p in parts)
-            entries += max(n, 100) * math.prod(widths)
-            limits.check_array(
-                entries,
-                f"The model matrix, with the term {term_label(term)!r},",
-                "Use fewer levels or interactions, or a sparse matrix.",
-            )
-        coded = [
-            _dummies(node.label(), part, drop) if isinstance(part, Factor) else part
-            for node, part, drop in zip(term, parts, reduced, strict=True)
-        ]
-        block = _product(coded)
-        pieces += _pieces(term, coded, table)
+        if term in widened:
+            parts = _with_false(term, parts, reduced, table, evaluator)
+        entries = _counted(entries, term, parts, n)
+        columns = _columns(term, parts, reduced)
+        block = _product(columns)
+        pieces += _pieces(term, columns, table)
         width, start = len(block.names), len(sources)
         is_matrix = all(node.kind == "name" for node in term) and not any(
             isinstance(part, Factor) for part in parts
@@ -121,6 +109,90 @@ def encode(terms: Terms, table: Table, evaluator: Evaluator) -> Encoded:
     matrix = side_by_side([block.values for block in blocks] or [np.zeros((n, 0))])
     groups = np.array(together, dtype=int)
     return Encoded(matrix, names, tuple(sources), terms.intercept, groups, tuple(pieces))
+
+
+def _reductions(
+    terms: Terms, values: Mapping[Node, Columns | Factor], widened: set[Term]
+) -> Iterator[tuple[Term, list[bool]]]:
+    """Each term, and which of its factors lose a level: those whose margin is in the model."""
+    present = {frozenset(term) for term in terms.terms}
+    if terms.intercept:
+        present.add(frozenset())
+    for term in terms.terms:
+        yield term, [frozenset(term) - {node} in present for node in term]
+        if len(term) == 1 and (isinstance(values[term[0]], Factor) or term in widened):
+            present.add(frozenset())
+
+
+def _widened(
+    terms: Terms, values: Mapping[Node, Columns | Factor], table: Table, evaluator: Evaluator
+) -> set[Term]:
+    """The terms in which a boolean needs both its levels, as the first table decides."""
+    if evaluator.booleans.isdisjoint(values):
+        return set()
+    if terms not in evaluator.widened:
+        found: set[Term] = set()
+        as_numbers = dict(_reductions(terms, values, set()))
+        for term, reduced in _reductions(terms, values, found):
+            if all(
+                drop for node, drop in zip(term, reduced, strict=True) if node in evaluator.booleans
+            ):
+                continue
+            n, rows, own = len(table.index), evaluator.weighted, [values[node] for node in term]
+            wide = _with_false(term, own, reduced, table, evaluator)
+            blocks, entries = [np.ones((n, int(terms.intercept)))], _counted(0, term, wide, n)
+            for other in (each for each in terms.terms if may_span(each, term, values)):
+                parts = [values[node] for node in other]
+                entries = _counted(entries, other, parts, n)
+                blocks.append(dense(_product(_columns(other, parts, as_numbers[other])).values))
+            needed = dense(_product(_columns(term, wide, reduced)).values)
+            if not spans(np.hstack(blocks)[rows], needed[rows]):
+                found.add(term)
+        if evaluator.legacy:
+            evaluator.faults += [
+                f"The term {term_label(term)!r} reads a boolean as a number, and so lacks its "
+                "effect where that is False."
+                for term in terms.terms
+                if term in found
+            ]
+        evaluator.widened[terms] = set() if evaluator.legacy else found
+    return evaluator.widened[terms]
+
+
+def _with_false(
+    term: Term,
+    parts: list[Columns | Factor],
+    reduced: list[bool],
+    table: Table,
+    evaluator: Evaluator,
+) -> list[Columns | Factor]:
+    """With each boolean that keeps both its levels as a factor."""
+    return [
+        two_levels(part, table.index)
+        if isinstance(part, Columns) and node in evaluator.booleans and not drop
+        else part
+        for node, part, drop in zip(term, parts, reduced, strict=True)
+    ]
+
+
+def _counted(entries: int, term: Term, parts: list[Columns | Factor], n: int) -> int:
+    """The entries made so far, with those of this term. Too many are refused."""
+    if len(term) > 1 or isinstance(parts[0], Factor):
+        widths = (len(p.levels if isinstance(p, Factor) else p.names) for p in parts)
+        entries += max(n, 100) * math.prod(widths)
+        limits.check_array(
+            entries,
+            f"The model matrix, with the term {term_label(term)!r},",
+            "Use fewer levels or interactions, or a sparse matrix.",
+        )
+    return entries
+
+
+def _columns(term: Term, parts: list[Columns | Factor], reduced: list[bool]) -> list[Columns]:
+    return [
+        coded(node.label(), part, drop) if isinstance(part, Factor) else part
+        for node, part, drop in zip(term, parts, reduced, strict=True)
+    ]
 
 
 def side_by_side(matrices: Sequence[Matrix]) -> Matrix:
@@ -148,12 +220,3 @@ def _product(parts: list[Columns]) -> Columns:
         names = tuple(f"{a}:{b}" for b in part.names for a in result.names)
         result = Columns(values.reshape(len(values), len(names)), names)
     return result
-
-
-def _dummies(label: str, factor: Factor, drop_first: bool) -> Columns:
-    if len(factor.levels) == 1:  # a constant, which is reported and dropped later
-        return Columns(np.ones((len(factor.codes), 1)), (label,))
-    kept = np.arange(drop_first, len(factor.levels))
-    levels = (f"{x:.15g}" if isinstance(x, float) else str(x) for x in factor.levels[kept].tolist())
-    names = tuple(f"{label}[{'T.' * drop_first}{level}]" for level in levels)
-    return Columns((factor.codes[:, None] == kept).astype(float), names)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from pglmm._data.arrow_views import index_without_views, without_views
 from pglmm._errors import InputError, listing, suggestion
 from pglmm._types import Array, Indices, Mask, Matrix
 
@@ -153,7 +154,7 @@ def as_variable(name: str, value: Any) -> Variable:
     if _is_polars(value, "Series"):
         return _from_polars(value)
     if isinstance(value, pd.Series | pd.Index):
-        return pd.Series(value.array, dtype=value.dtype, copy=False)
+        return without_views(pd.Series(value.array, dtype=value.dtype, copy=False))
     if isinstance(value, Columns):
         return value
     try:
@@ -164,15 +165,19 @@ def as_variable(name: str, value: Any) -> Variable:
         raise InputError(f"{name!r} is a single value; it needs one for each row.")
     if dimensions > 1 or sparse.issparse(value):
         return as_columns(name, value)
-    return pd.Series(value)
+    return without_views(pd.Series(value))
 
 
 def aligned(value: object, index: pd.Index) -> object:
     """A pandas object with the same row labels in another order, in the order of `index`."""
-    if isinstance(value, pd.Series | pd.DataFrame) and not value.index.equals(index):
-        comparable = index.is_unique and value.index.is_unique and len(value) == len(index)
-        if comparable and value.index.isin(index).all():
-            return value.reindex(index)
+    if not isinstance(value, pd.Series | pd.DataFrame):
+        return value
+    own, index = index_without_views(value.index), index_without_views(index)
+    if not own.equals(index):
+        comparable = index.is_unique and own.is_unique and len(value) == len(index)
+        if comparable and own.isin(index).all():
+            plain = without_views(value) if isinstance(value, pd.Series) else value
+            return plain.set_axis(own).reindex(index)
     return value
 
 
@@ -239,4 +244,4 @@ class Data:
                     f"{name!r} has {row_count(variable)} rows, and the rest of the "
                     f"{self.argument} has {len(index)}."
                 )
-        return Table(variables, index)
+        return Table(variables, index_without_views(index))

@@ -14,6 +14,7 @@ from scipy import linalg, sparse
 
 from pglmm import _limits as limits
 from pglmm._data.encode import Encoded, Piece
+from pglmm._data.settings import SUMMARIES
 from pglmm._data.standardise import Standardised
 from pglmm._formula.syntax import Node
 from pglmm._formula.terms import unordered
@@ -126,18 +127,25 @@ def _powers_of(pieces: Sequence[Piece], whole_terms: bool) -> Powers:
 
 def _monomial(node: Node) -> Powers:
     """The expression as a product of powers, up to shifts and scales, as in I((x - 3)^2 / 10)."""
-    varying = [operand for operand in node.operands if operand.variables()]
+    varying = [operand for operand in node.operands if _varies(operand)]
     operator = node.value if node.kind in ("binary", "call") else node.kind
-    if operator == "*":
+    if operator in ("*", "interaction"):
         return sum(map(_monomial, varying), Counter())
     is_linear = operator in ("brackets", "sign", "sum", "I", "center", "scale")
     if len(varying) == 1 and (is_linear or (operator == "/" and varying[0] is node.operands[0])):
         return _monomial(varying[0])
-    if operator in ("^", "**") and node.operands[1].kind == "number":
+    power = 2.0 if operator == "np.square" else 0.0
+    if operator in ("^", "**", "np.power") and node.operands[1].kind == "number":
         power = float(node.operands[1].value)
-        if power in range(1, limits.INTERACTION_ORDER + 1):
-            return Counter({key: n * int(power) for key, n in _monomial(node.operands[0]).items()})
+    if power in range(1, limits.INTERACTION_ORDER + 1):
+        return Counter({key: n * int(power) for key, n in _monomial(node.operands[0]).items()})
     return Counter([node])
+
+
+def _varies(node: Node) -> bool:
+    """Whether it can differ between rows, as mean(x) cannot."""
+    is_summary = node.kind == "call" and node.value in SUMMARIES
+    return node.kind == "name" or (not is_summary and any(map(_varies, node.operands)))
 
 
 def _divisors(powers: Powers) -> Iterator[frozenset[tuple[Hashable, int]]]:

@@ -2,12 +2,13 @@
 
 import datetime
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from pglmm._errors import InputError
+from pglmm._data.table import Columns
+from pglmm._errors import InputError, listing
 from pglmm._types import Array, Indices
 
 _NUMERIC_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
@@ -20,6 +21,18 @@ class Factor:
 
     codes: Indices
     levels: pd.Index
+    contrast: str = "treatment"
+    idle: int = 0  # so many levels, the last, are held only by rows with no weight
+
+    def reordered(self, order: Indices) -> "Factor":
+        """With the levels at these positions, which must include all that occur."""
+        places = np.full(len(self.levels), -1)
+        places[order] = np.arange(len(order))
+        return replace(self, codes=places[self.codes], levels=self.levels[order])
+
+    def used(self) -> "Factor":
+        """Without the levels that no row holds."""
+        return self.reordered(np.flatnonzero(np.bincount(self.codes)))
 
 
 def row_name(index: pd.Index, position: int | np.integer) -> str:
@@ -33,13 +46,24 @@ def _level_order(level: object) -> tuple[int, float | str, str]:
     return 1, str(level).casefold(), str(level).swapcase()
 
 
+def is_categorical(series: pd.Series) -> bool:
+    """A pandas categorical, or an Arrow dictionary."""
+    return series.dtype.type is pd.CategoricalDtype.type
+
+
+def declared_factor(series: pd.Series, name: str) -> Factor:
+    """As `as_factor`, but a categorical keeps the levels that do not occur."""
+    if not is_categorical(series):
+        return as_factor(series, name)
+    if isinstance(series.dtype, pd.ArrowDtype):
+        series = series.array.__arrow_array__().to_pandas()
+    return Factor(series.cat.codes.to_numpy().astype(np.intp), series.cat.categories)
+
+
 def as_factor(series: pd.Series, name: str) -> Factor:
     """The levels that occur: a categorical's in its own order, others sorted as R sorts them."""
-    if isinstance(series.dtype, pd.ArrowDtype) and series.dtype.type is pd.CategoricalDtype.type:
-        series = series.array.__arrow_array__().to_pandas()  # a dictionary, as a categorical
-    if isinstance(series.dtype, pd.CategoricalDtype):
-        used = series.cat.remove_unused_categories()
-        return Factor(used.cat.codes.to_numpy().astype(np.intp), used.cat.categories)
+    if is_categorical(series):
+        return declared_factor(series, name).used()
     try:
         codes, levels = pd.factorize(series)
     except TypeError:
@@ -49,9 +73,9 @@ def as_factor(series: pd.Series, name: str) -> Factor:
     if levels.dtype == object or pd.api.types.is_string_dtype(levels.dtype):
         labels = levels.tolist()
         texts = {label for label in labels if isinstance(label, str)}
-        for label in (x for x in labels if not isinstance(x, str) and _label_text(x) in texts):
+        for label in (x for x in labels if not isinstance(x, str) and label_text(x) in texts):
             raise InputError(
-                f"Column {name!r} holds both {label!r} and the text {_label_text(label)!r}. "
+                f"Column {name!r} holds both {label!r} and the text {label_text(label)!r}. "
                 "Give it one type, as with astype(str)."
             )
         order = np.array(sorted(range(len(labels)), key=lambda i: _level_order(labels[i])), int)
@@ -60,7 +84,7 @@ def as_factor(series: pd.Series, name: str) -> Factor:
     return Factor(np.argsort(order)[codes], levels[order])
 
 
-def _label_text(label: object) -> str:
+def label_text(label: object) -> str:
     if isinstance(label, float) and label.is_integer():
         return str(int(label))
     if isinstance(label, datetime.date | np.datetime64):
@@ -71,8 +95,8 @@ def _label_text(label: object) -> str:
 def level_codes(levels: pd.Index, factor: Factor) -> Indices:
     """Where each row's label stands in `levels`, or -1. The label 1, 1.0 and "1" are one."""
     exact = {label: i for i, label in enumerate(levels.tolist())}
-    loose = {_label_text(label): i for label, i in exact.items()}
-    found = [exact.get(x, loose.get(_label_text(x), -1)) for x in factor.levels.tolist()]
+    loose = {label_text(label): i for label, i in exact.items()}
+    found = [exact.get(x, loose.get(label_text(x), -1)) for x in factor.levels.tolist()]
     return np.array(found, dtype=np.intp)[factor.codes]
 
 
@@ -80,10 +104,18 @@ def holds_numbers(series: pd.Series) -> bool:
     if series.dtype == object:
         return pd.api.types.infer_dtype(series) in _NUMERIC_KINDS
     dtype = series.dtype
+    if dtype.kind == "b":  # pandas does not count Arrow's booleans as numeric
+        return True
     return pd.api.types.is_numeric_dtype(dtype) and not pd.api.types.is_complex_dtype(dtype)
 
 
-def _parsed(labels: Iterable[object]) -> Array:
+def holds_booleans(series: pd.Series) -> bool:
+    if series.dtype == object:
+        return pd.api.types.infer_dtype(series) == "boolean"
+    return series.dtype.kind == "b"
+
+
+def parsed_numbers(labels: Iterable[object]) -> Array:
     """Each label as a number, or NaN."""
     text = pd.Series([str(label) for label in labels], dtype=object)
     return pd.to_numeric(text, errors="coerce").to_numpy(dtype=float)
@@ -94,7 +126,7 @@ def as_numbers(series: pd.Series, name: str, index: pd.Index) -> Array:
     if holds_numbers(series):
         return series.to_numpy(dtype=float)
     _refuse_dates(series, name)
-    stray = np.flatnonzero(np.isnan(_parsed(series)))
+    stray = np.flatnonzero(np.isnan(parsed_numbers(series)))
     if len(stray):
         raise InputError(
             f"Column {name!r} must be numeric, but {row_name(index, stray[0])} holds "
@@ -123,7 +155,7 @@ def as_covariate(series: pd.Series, name: str, index: pd.Index) -> Array | Facto
     factor = as_factor(series, name)
     n, count = len(series), len(factor.levels)
     if not isinstance(series.dtype, pd.CategoricalDtype):
-        numbers = _parsed(factor.levels)
+        numbers = parsed_numbers(factor.levels)
         is_number = ~np.isnan(numbers)
         stray = n - int(is_number[factor.codes].sum())
         measured = is_number.sum() > _FEW_LEVELS or (numbers[is_number] % 1 != 0).any()
@@ -148,3 +180,24 @@ def require_finite(values: Array, name: str, index: pd.Index) -> Array:
             f"{int(bad.sum())} in all. Remove or correct the infinite or undefined values."
         )
     return values
+
+
+def checked_matrix(
+    matrix: Columns, name: str, known: tuple[str, ...] | None, index: pd.Index
+) -> Columns:
+    """A finite matrix, with its columns in the order of the fit."""
+    for row in np.flatnonzero(matrix.rows_where(lambda x: ~(np.abs(x) < 1e100)))[:1]:
+        values = matrix.values[[row]]
+        values = values if isinstance(values, np.ndarray) else values.toarray()
+        column = int(np.argmax(~(np.abs(values[0]) < 1e100)))
+        require_finite(values[:, column], matrix.names[column], index[[row]])
+    if known is None or known == matrix.names:
+        return matrix
+    position = {label: j for j, label in enumerate(matrix.names)}
+    if all(label in position for label in known):
+        return Columns(matrix.values[:, [position[label] for label in known]], known)
+    unnamed = tuple(f"{name}{j + 1}" for j in range(len(known)))
+    if len(matrix.names) == len(known) and unnamed in (known, matrix.names):
+        return Columns(matrix.values, known)
+    absent = [label for label in known if label not in position]
+    raise InputError(f"The matrix {name!r} lacks the columns {listing(absent)} of the fit.")

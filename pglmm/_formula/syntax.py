@@ -1,7 +1,7 @@
 """The grammar of formulas: text to a tree, with R's precedence. Nothing is evaluated here."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from pglmm import _limits as limits
 from pglmm._errors import InputError
@@ -9,25 +9,35 @@ from pglmm._errors import InputError
 _TOKEN = re.compile(
     r"""\s*(?:
       (?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?(?![\w.]))
-    | (?P<name>(?:[^\W\d]|\.(?=[^\W\d]))[\w.]*)
+    | (?P<name>(?:\w+::(?=[\w.]+\s*\())?(?:[^\W\d]|\.(?=[^\W\d]))[\w.]*)
     | `(?P<quoted>(?:[^`\\]|\\.)+)`
     | (?P<text>"[^"]*"|'[^']*')
-    | (?P<operator>\*\*|\|\||[<>=!]=|[-+*/^:|~(),=<>.])
+    | (?P<operator>\*\*|\|\||%in%|[<>=!]=|[-+*/^:|~(),=<>.&!])
     | (?P<other>\S[\w.]*)
     )""",
     re.VERBOSE,
 )
 _COMPARISONS = ("==", "!=", "<", ">", "<=", ">=")
-_SUM, _SIGN = 4, 7
+_NOT, _SUM, _SIGN = 4, 6, 10
 _PRECEDENCE = {
-    **{"~": 1, "|": 2, "||": 2, "+": _SUM, "-": _SUM, "*": 5, "/": 5, ":": 6, "^": 8, "**": 8},
-    **dict.fromkeys(_COMPARISONS, 3),
+    **{"~": 1, "|": 2, "||": 2, "&": 3, **dict.fromkeys(_COMPARISONS, 5), "+": _SUM, "-": _SUM},
+    **{"*": 7, "/": 7, "%in%": 8, ":": 9, "^": 11, "**": 11},
 }
+_TRUTH_VALUES = ("TRUE", "True", "FALSE", "False")
+_PREFIX = re.compile(r"^(?:(?:base|stats|splines|survival)::|np\.)")
+_SYNONYMS = {
+    **{"as.factor": "factor", "as.ordered": "ordered", "as.double": "as.numeric"},
+    **{"np.where": "ifelse", "np.minimum": "pmin", "np.maximum": "pmax", "np.absolute": "abs"},
+    # NumPy's own: R has no such function, or one that divides by n - 1.
+    **{name: name for name in ("np.power", "np.square", "np.std", "np.var")},
+}
+_PATSY_CONTRASTS = ("Treatment", "Sum", "Helmert", "Poly")
 
 
 @dataclass(frozen=True)
 class Node:
-    """`kind` is name, number, text, dot, call, keyword, brackets, sign, sum or binary.
+    """A constant (`kind` is number, logical, text or word), a name, a dot, or an operation
+    (call, keyword, brackets, sign, not, sum or binary).
 
     A sum's operands are all `sign` nodes, so a long sum does not make a deep tree.
     """
@@ -35,23 +45,24 @@ class Node:
     kind: str
     value: str = ""
     operands: tuple["Node", ...] = ()
+    spelling: str = field(default="", compare=False)  # as written, if `value` is a synonym
 
     def label(self) -> str:
         """The text that names this in results: tidy spacing, and no backticks."""
         parts = [operand.label() for operand in self.operands]
         match self.kind:
             case "call" | "brackets":
-                return f"{self.value}({', '.join(parts)})"
+                return f"{self.spelling or self.value}({', '.join(parts)})"
             case "keyword":
-                return f"{self.value}={parts[0]}"
-            case "sign":
+                return self.spelling or f"{self.value}={parts[0]}"
+            case "sign" | "not":
                 return self.value + parts[0]
             case "sum":
                 return " ".join([parts[0][1:], *(f"{part[0]} {part[1:]}" for part in parts[1:])])
             case "binary":
                 tight = self.value in ("/", "^", "**", ":")
                 return (self.value if tight else f" {self.value} ").join(parts)
-        return self.value
+        return self.spelling or self.value
 
     def variables(self) -> list[str]:
         """The columns that this reads."""
@@ -139,14 +150,14 @@ class _Parser:
         if depth > limits.FORMULA_DEPTH:
             raise self.fail(f"it is nested more than {limits.FORMULA_DEPTH} deep.")
         kind, value, _ = self.tokens[self.at]
-        if kind == "other" or (kind == "operator" and value not in ("(", "+", "-", ".")):
+        if kind == "other" or (kind == "operator" and value not in ("(", "+", "-", ".", "!")):
             raise self.unexpected(after_term=False)
         self.at += 1
         if kind == "quoted":
             return Node("name", re.sub(r"\\([`\\])", r"\1", value))
         if kind == "name" and self.operator() == "(":
-            return Node("call", value, self.arguments(depth + 1))
-        if kind == "name" and value in ("TRUE", "True", "FALSE", "False"):
+            return self.call(value, depth + 1)
+        if kind == "name" and value in _TRUTH_VALUES:
             return Node("number", "1" if value[0] == "T" else "0")
         if kind != "operator":
             return Node(kind, value)
@@ -156,17 +167,39 @@ class _Parser:
             inner = self.expression(0, depth + 1)
             self.expect(")")
             return Node("brackets", "", (inner,))
+        if value == "!":
+            return Node("not", value, (self.expression(_NOT, depth + 1),))
         return Node("sign", value, (self.expression(_SIGN, depth + 1),))
 
-    def arguments(self, depth: int) -> tuple[Node, ...]:
+    def call(self, written: str, depth: int) -> Node:
+        if written in _PATSY_CONTRASTS and self.operator(1) == ")":
+            self.at += 2
+            return Node("word", written, spelling=f"{written}()")
+        bare = _PREFIX.sub("", written)
+        function = _SYNONYMS.get(written) or _SYNONYMS.get(bare, bare)
+        return Node("call", function, self.arguments(function, depth), written)
+
+    def argument(self, function: str, depth: int) -> Node:
+        """TRUE by itself stays a truth value, since `center=TRUE` is not `center=1`.
+
+        In arithmetic and in poly it is the number, and the names of coefficients spell it so.
+        """
+        kind, value, _ = self.tokens[self.at]
+        is_alone = kind == "name" and self.operator(1) in (",", ")")
+        if is_alone and value in _TRUTH_VALUES and function != "poly":
+            self.at += 1
+            return Node("logical", value)
+        return self.expression(0, depth)
+
+    def arguments(self, function: str, depth: int) -> tuple[Node, ...]:
         found: list[Node] = []
         while not found or self.operator() == ",":
             self.at += 1
             kind, name, _ = self.tokens[self.at]
             if kind == "name" and self.operator(1) == "=":
                 self.at += 2
-                found.append(Node("keyword", name, (self.expression(0, depth),)))
+                found.append(Node("keyword", name, (self.argument(function, depth),)))
             else:
-                found.append(self.expression(0, depth))
+                found.append(self.argument(function, depth))
         self.expect(")")
         return tuple(found)

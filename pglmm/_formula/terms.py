@@ -1,16 +1,17 @@
 """What a formula means: its response, fixed terms, offsets and bar terms."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Container, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 from pglmm import _limits as limits
 from pglmm._errors import InputError
 from pglmm._formula.syntax import Node, parse
+from pglmm._formula.words import resolved
 
 Term = tuple[Node, ...]  # the product of these
 
 # The calls that read their columns as labels. All but `interaction` have one column, the first.
-LABEL_CALLS = ("factor", "as.factor", "C", "relevel", "ordered", "as.ordered", "interaction")
+_LABEL_CALLS = ("factor", "C", "relevel", "ordered", "as.character", "interaction")
 
 
 def term_label(term: Term) -> str:
@@ -71,17 +72,20 @@ class Formula:
         used = self.response.variables() + self.fixed_variables() + self.random_variables()
         return list(dict.fromkeys(used + self.group_variables()))
 
-    def label_variables(self) -> list[str]:
-        """The columns that a call, `strata` or a comparison with text reads as labels."""
+    def nodes(self) -> list[Node]:
+        """Every expression that is evaluated: all but the grouping factors."""
         parts = (self.fixed, *(bar.effects for bar in self.bars))
         factors = (node for part in parts for term in part.terms for node in term)
-        nodes = (self.response, *self.offsets, *self.strata, *factors)
-        found = [*self.strata, *(each for node in nodes for each in _read_as_labels(node))]
+        return list(dict.fromkeys([self.response, *self.offsets, *self.strata, *factors]))
+
+    def label_variables(self) -> list[str]:
+        """The columns that a call, `strata` or a comparison with text reads as labels."""
+        found = [*self.strata, *(each for node in self.nodes() for each in _read_as_labels(node))]
         return list(dict.fromkeys(node.value for node in found if node.kind == "name"))
 
 
 def _read_as_labels(node: Node) -> Iterator[Node]:
-    if node.kind == "call" and node.value in LABEL_CALLS:
+    if node.kind == "call" and node.value in _LABEL_CALLS:
         yield from node.operands if node.value == "interaction" else node.operands[:1]
     elif node.kind == "binary" and node.value in ("==", "!=", "%in%"):
         for side, other in (node.operands, node.operands[::-1]):
@@ -92,9 +96,14 @@ def _read_as_labels(node: Node) -> Iterator[Node]:
         yield from _read_as_labels(operand)
 
 
-def read_formula(text: str, columns: Iterable[str]) -> Formula:
-    """Interpret a formula. '.' stands for those of `columns` that have no other role."""
-    tree = parse(text)
+def read_formula(
+    text: str, columns: Iterable[str], present: Container[str] | None = None
+) -> Formula:
+    """Interpret a formula. '.' stands for those of `columns` that have no other role.
+
+    T, F and Inf are R's constants unless they are among the columns that are `present`.
+    """
+    tree = resolved(parse(text), present)
     if tree.kind != "binary" or tree.value != "~":
         raise InputError("The formula needs a response and '~', as in 'y ~ x + (1 | group)'.")
     response, right = tree.operands
@@ -145,7 +154,12 @@ def _groups(node: Node) -> list[Term]:
     """The grouping factors of a bar: a/b is a and b:a, as lme4 names them."""
     if node.kind == "brackets":
         return _groups(node.operands[0])
-    if node.kind == "call" and node.value in ("factor", "C") and len(node.operands) == 1:
+    if node.kind == "call" and node.value == "interaction":
+        parts = [_groups(each) for each in node.operands if each.kind != "keyword"]
+        if parts and all(len(part) == 1 for part in parts):
+            return [tuple(dict.fromkeys(column for part in parts for column in part[0]))]
+    keeps_groups = len(node.operands) == 1 or node.value == "relevel"
+    if node.kind == "call" and node.value in _LABEL_CALLS and keeps_groups:
         return _groups(node.operands[0])
     if node.kind == "name":
         return [(node,)]
@@ -212,7 +226,7 @@ class _Algebra:
                 return self._expand(node.operands[0], sign)
             case "sum" | "sign":
                 return self._sum(node.operands if node.kind == "sum" else (node,), sign)
-            case "binary" if node.value in (":", "*", "/", "^", "**"):
+            case "binary" if node.value in (":", "*", "/", "^", "**", "%in%"):
                 return self._product(node, sign)
             case "binary" if node.value in ("|", "||"):
                 raise InputError(f"The bar term '({node.label()})' must be a term of its own.")
@@ -247,11 +261,15 @@ class _Algebra:
             for _ in range(int(power) - 1):
                 found = found | self._cross(found, left)
             return found
+        if node.value == "%in%" and right_node.kind == "call" and right_node.value == "c":
+            raise InputError(f"Among terms %in% means nesting. Write I({node.label()[:80]}).")
         right = self._expand(right_node, sign)
         if not left or not right:
             raise InputError(f"{node.label()[:80]!r} is not a term. For arithmetic use I().")
         if node.value == "/":
             return left | self._cross({frozenset().union(*left): None}, right)
+        if node.value == "%in%":
+            return self._cross(left, {frozenset().union(*right): None})
         crossed = self._cross(left, right)
         return crossed if node.value == ":" else left | right | crossed
 

@@ -53,7 +53,7 @@ class Analysis:
         table, roles, notes = read_data(
             formula, data, options.get("offset"), options.get("weights"), missing
         )
-        self.formula = read_formula(formula, roles.pop("dot"))
+        self.formula = read_formula(formula, roles.pop("dot"), table.variables)
         if self.formula.is_survival:
             self.formula = replace(self.formula, fixed=replace(self.formula.fixed, intercept=True))
         if not self.formula.bars:
@@ -78,12 +78,12 @@ class Analysis:
         terms = {frozenset(bar.group): bar.group for bar in self.formula.bars}
         return [Grouping(term, self.table) for term in terms.values()]
 
-    def factors(self) -> dict[str, Indices]:
-        """Each categorical covariate's level in every row. Zero is the reference level."""
+    def factors(self) -> dict[str, Factor]:
+        """Each categorical covariate, on all the rows."""
         parts = [self.formula.fixed, *(bar.effects for bar in self.formula.bars)]
         nodes = dict.fromkeys(node for part in parts for term in part.terms for node in term)
         values = {node.label(): Evaluator().evaluate(node, self.table) for node in nodes}
-        return {name: each.codes for name, each in values.items() if isinstance(each, Factor)}
+        return {name: each for name, each in values.items() if isinstance(each, Factor)}
 
     def fit(self, rows: Indices, seed: int) -> Fit:
         data = _container(self.table.take(rows))

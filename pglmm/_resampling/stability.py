@@ -111,12 +111,17 @@ def _row_names(analysis: Analysis) -> dict[str, str]:
     """For each column of the model on all the data, its row in the result."""
     formula = analysis.formula
     first: dict[str, str] = {}
-    rows = {}
+    rows, evaluator = {}, Evaluator()
     for terms in (formula.fixed, *(bar.effects for bar in formula.bars)):
-        encoded = encode(terms, analysis.table, Evaluator())
+        encoded = encode(terms, analysis.table, evaluator)
         for name in encoded.names[encoded.intercept :]:
             rows[name] = name if terms is formula.fixed else first.get(unordered(name), name)
             first.setdefault(unordered(name), name)
+    for label in evaluator.learnt_cuts[:1]:
+        raise InputError(
+            f"{label!r} would have other intervals in each half of the data, so they could not be "
+            "counted. Give its breaks as numbers."
+        )
     if not rows:
         raise InputError("The formula has only intercepts, so there is nothing to select.")
     return rows
@@ -136,16 +141,19 @@ class _Halves(Resampling[Selected]):
 
     def measure(self, i: int, rows: Indices, fit: Fit) -> Selected:
         selected = fit.selected()
-        for factor, codes in self.factors.items():
-            present = np.unique(codes[rows])
-            if len(present) <= codes.max():
-                warn(
-                    f"A level of {factor!r} is absent, so the contrasts with it count as not "
-                    "selected. Merge rare levels.",
-                    DataWarning,
-                )
-            if present[0] > 0:  # with another reference level, the same names mean other things
+        for name, factor in self.factors.items():
+            present = np.unique(factor.codes[rows])
+            if len(present) == len(factor.levels):
+                continue
+            warn(
+                f"A level of {name!r} is absent, so the contrasts with it count as not "
+                "selected. Merge rare levels.",
+                DataWarning,
+            )
+            # Without a level that every contrast involves, the same names mean other things.
+            if present[0] > 0 or factor.contrast != "treatment":
+                start = f":{name}[{'T.' * (factor.contrast == 'treatment')}"
                 selected = Selected(
-                    *([n for n in names if f":{factor}[T." not in f":{n}"] for names in selected)
+                    *([n for n in names if start not in f":{n}"] for names in selected)
                 )
         return selected

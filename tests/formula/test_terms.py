@@ -23,6 +23,7 @@ DATA = table(n=40, groups=4).assign(arm=list("abcd") * 10, one=1.0)
         ("a / b / c", "a a:b a:b:c"),
         ("(a + b) / c", "a b a:b:c"),
         ("a * b - a + a", "b a a:b"),
+        ("a + (b + c) %in% a", "a a:b a:c"),
         (". - b", "a c"),
         (".^2", "a b c a:b a:c b:c"),
     ],
@@ -44,15 +45,18 @@ def test_a_formula_cannot_see_the_callers_variables():
         pglmm.glmm("y ~ secret + (1 | g)", DATA, offset=0 * secret)
 
 
-ATOMS = ". 0 1 2 3 2.5 1e999 1e-999 99999999999 TRUE 'a' '' `x1` nothing"
+ATOMS = ". 0 1 2 3 2.5 1e999 1e-999 99999999999 TRUE T Inf sum 'a' '' `x1` nothing"
 CALLS = "I log exp sqrt scale center poly bs ns factor C offset cbind Surv open"
-OPERATORS = "+ - * / : ^ ** | || ~ == != < ,"
+CALLS += " c seq cut ifelse interaction relevel ordered as.numeric mean quantile range pmax !"
+OPERATORS = "+ - * / : ^ ** | || ~ == != < , & %in%"
 atoms = st.sampled_from([*DATA.columns, *ATOMS.split()])
 
 
 def grow(inner):
     keywords = st.builds(
-        "{}={}".format, st.sampled_from(["df", "degree", "raw", "ref", "x"]), inner
+        "{}={}".format,
+        st.sampled_from(["df", "degree", "raw", "ref", "x", "knots", "labels"]),
+        inner,
     )
     arguments = st.lists(inner | keywords, max_size=3).map(", ".join)
     return st.one_of(
