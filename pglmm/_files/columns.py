@@ -9,10 +9,13 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from pglmm._errors import DataWarning, InputError, warn
+from pglmm._data.values import as_covariate
+from pglmm._errors import DataWarning, InputError, listing, warn
 from pglmm._files.grid import Cell, quoted, tidy
+from pglmm._files.labelled import Labelled
 from pglmm._files.layout import Sheet
 from pglmm._files.numbers import (
+    EXACT_BELOW,
     OTHER_MARK,
     Marks,
     all_are,
@@ -30,7 +33,13 @@ Kind = Literal["auto", "strict", "text", "numeric", "label"]
 _TRUTHS = {"true": True, "false": False}
 _SHEET_ERRORS = {"#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#NULL!", "#SPILL!", "#CALC!"}
 _ZERO_PADDED = re.compile(r"0[0-9]+")
-_EXACT_BELOW = 2**53  # a float holds every whole number up to here
+_BOUND = r"[0-9]+(?:[.,][0-9]+)?"
+_BAND = re.compile(
+    rf"-?[0-9]+|{_BOUND} ?(?:\+|plus|(?:or|and|&) (?:more|less|fewer|over|under|above|below|up))"
+    rf"|(?:[<>]=?|=[<>]|[≤≥]|over|under|above|below|up to|(?:more|less|fewer) than) ?{_BOUND}"
+    rf"|{_BOUND} ?(?:[-–—]|to) ?<?{_BOUND}",
+    re.IGNORECASE,
+)
 
 
 class Converter:
@@ -42,6 +51,11 @@ class Converter:
 
     def column(self, name: str, kind: Kind) -> pd.Series:
         cells = self._sheet.columns[name]
+        if isinstance(cells, Labelled):
+            return self._labelled(name, cells.without(self._is_missing), kind)
+        return self._plain(name, cells, kind)
+
+    def _plain(self, name: str, cells: Sequence[Cell] | pd.Series, kind: Kind) -> pd.Series:
         if isinstance(cells, pd.Series):
             held = pd.api.types.infer_dtype(cells)
             if held == "categorical":
@@ -62,6 +76,25 @@ class Converter:
             )
         values = self._values(name, cells, distinct, kind)
         return _series([values.get(cell) for cell in cells], values.values())
+
+    def _labelled(self, name: str, column: Labelled, kind: Kind) -> pd.Series:
+        """Categories if every code has a label. Otherwise the labels only annotate a scale."""
+        if kind == "numeric":
+            codes = column.codes
+            return codes if column.is_numeric else self._plain(name, codes, kind)
+        named = column.named_codes()
+        if kind == "text" or not column.is_numeric or 0 < len(named) == column.codes.nunique():
+            return column.categories()
+        if named and kind != "label":
+            shown = listing(f"{as_text(code)} = {column.labels[code]}" for code in named)
+            warn(
+                f"Column {name!r} has labels for only some of its values ({shown}), so it was read "
+                f"as numbers. Confirm that with numeric=[{name!r}], read it as categories with "
+                f"text=[{name!r}], or read a code as missing, as in "
+                f"na_values=[{column.labels[named[-1]]!r}].",
+                DataWarning,
+            )
+        return column.codes
 
     def _needs_reading(self, typed: pd.Series, held: str, kind: Kind) -> bool:
         if held == "categorical":
@@ -101,6 +134,8 @@ class Converter:
         if kind != "numeric" and words and not self._is_mostly_numbers(cells, distinct, words):
             is_text = any(isinstance(cell, str) or is_number(cell) for cell in distinct)
             return {cell: as_text(cell) if is_text else cell for cell in distinct}
+        if kind != "numeric" and words and _are_bands(name, cells, distinct):
+            return {cell: as_text(cell) for cell in distinct}
         mark = self._mark or self._infer_mark(name, cells, distinct)
         values = {cell: parse(cell, mark) if isinstance(cell, str) else cell for cell in distinct}
         strays = [cell for cell, value in values.items() if not is_number(value)]
@@ -135,7 +170,7 @@ class Converter:
         """The decimal marks that columns of numbers prove."""
         proven: set[str] = set()
         for cells in self._sheet.columns.values():
-            if not isinstance(cells, pd.Series):
+            if not isinstance(cells, pd.Series | Labelled):
                 distinct = set(cells) - self._missing
                 if (own := Marks(distinct).proven).keys() - proven:
                     proven.update(own if all(map(looks_numeric, distinct)) else ())
@@ -181,10 +216,23 @@ def _from_typed(value: Cell | decimal.Decimal) -> Cell:
 def _are_identifiers(distinct: list[Cell]) -> bool:
     """Digits that a number would change: with leading zeros, or too many for a float."""
     digits = {text for text in map(str, distinct) if text.isascii() and text.isdigit()}
-    if not any(_ZERO_PADDED.fullmatch(text) or float(text) >= _EXACT_BELOW for text in digits):
+    if not any(_ZERO_PADDED.fullmatch(text) or float(text) >= EXACT_BELOW for text in digits):
         return False
     would_merge = len(set(map(float, digits))) < len(digits)
     return would_merge or not any(looks_numeric(c) for c in distinct if str(c) not in digits)
+
+
+def _are_bands(name: str, cells: list[Cell], distinct: list[Cell]) -> bool:
+    """Whole numbers and ranges, such as 0, 1, 2 and 3+, that a fit would take for labels."""
+    texts = {cell: as_text(cell) for cell in distinct}
+    if not all(map(_BAND.fullmatch, texts.values())):
+        return False
+    column = pd.Series([texts[cell] for cell in cells if cell in texts])
+    try:
+        as_covariate(column, name, column.index)
+    except InputError:  # measurements with a limit of detection, or a rare stray
+        return False
+    return True
 
 
 def _labels(name: str, distinct: list[Cell]) -> Mapping[Cell, Cell]:

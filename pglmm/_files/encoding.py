@@ -25,7 +25,8 @@ def decode(raw: bytes, encoding: str | None) -> str:
     if encoding is None:
         if _CONTROLS.search(raw[:_SAMPLE].decode("latin-1")) and not _wide_or_marked(raw):
             raise InputError(
-                "This is not a CSV, TSV, xlsx or Parquet file. Unpack it, or save it as one."
+                "This is not a CSV or other text file, a workbook, or a file of Parquet, Stata, "
+                "SPSS, SAS or R. Save it as one."
             )
         encoding = _wide_or_marked(raw)
     try:

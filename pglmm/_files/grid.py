@@ -2,8 +2,8 @@
 
 import datetime
 import unicodedata
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 from typing import NamedTuple, TypeAlias
 
 # Text, or a typed value of a workbook or a Parquet file. An empty cell is "".
@@ -24,6 +24,17 @@ class Grid:
     rows: list[Row]
     sep: str | None = None  # None for a workbook
     quotes_first_cell: bool = False  # as R does with row names
+    # For a row's number, the columns of each cell that is merged sideways. The first has the value.
+    spans: Mapping[int, list[list[int]]] = field(default_factory=dict)
+    fault: str | None = None  # why it cannot be used, which matters only if it is chosen
+
+    def spread(self, row: Row) -> Row:
+        """The row, with the value of each merged cell in all its columns."""
+        cells = list(row.cells) if row.number in self.spans else row.cells
+        for first, *others in self.spans.get(row.number, []):
+            for j in others:
+                cells[j] = cells[first]
+        return Row(row.number, cells)
 
 
 def tidy(text: str) -> str:

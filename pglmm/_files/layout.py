@@ -4,11 +4,14 @@ from collections import Counter
 from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import TypeAlias
 
 import pandas as pd
 
 from pglmm._errors import DataWarning, InputError, warn
-from pglmm._files.grid import Cell, Grid, Row, filled, quoted
+from pglmm._files.grid import Cell, Grid, Row, filled, quoted, tidy
+from pglmm._files.labelled import Labelled
+from pglmm._files.merged import is_set_apart, lowest_tier, stacked_header
 from pglmm._files.numbers import as_text, looks_numeric
 
 _SAMPLE_ROWS = 100
@@ -16,12 +19,14 @@ _SAMPLE_ROWS = 100
 _NO_NAME = ("", "Unnamed: 0", "...1")
 _SUMMARIES = ("total", "totals", "grand total", "sum", "mean", "average")
 
+Column: TypeAlias = Sequence[Cell] | pd.Series | Labelled  # the last two have the file's own type
+
 
 @dataclass(frozen=True)
 class Sheet:
     """Named columns whose types are still open."""
 
-    columns: Mapping[str, Sequence[Cell] | pd.Series]  # a Series is from Parquet, and has a type
+    columns: Mapping[str, Column]
     numbers: list[int]  # each row's number in the file
     row_names: list[Cell] | None = None
     sep: str | None = None
@@ -30,11 +35,13 @@ class Sheet:
 def find_table(
     grid: Grid, header_row: int | None, skip_rows: Container[int], rename: dict[int, str]
 ) -> Sheet:
+    if grid.fault is not None:
+        raise InputError(grid.fault)
     rows = [row for row in grid.rows if row.number not in skip_rows]
     if not rows:
         raise InputError("The file is empty.")
-    at = _find_header(rows) if header_row is None else _row_at(rows, header_row)
-    header, body = rows[at], rows[at + 1 :]
+    at = _find_header(rows, grid) if header_row is None else _row_at(rows, header_row)
+    header, body = stacked_header(grid, rows, at, rename)
     if not body:
         raise InputError(f"There are no rows of data below the header in row {header.number}.")
     names = _names_over(body, header, rename, grid)
@@ -56,6 +63,18 @@ def find_table(
     names = column_names(names, rename, used)
     named = {names[j]: columns[j] for j in used}
     return Sheet(named, [row.number for row in body], row_names, grid.sep)
+
+
+def typed_sheet(
+    names: list[str],
+    columns: Sequence[Column],
+    length: int,
+    rename: dict[int, str],
+    row_names: list[Cell] | None = None,
+) -> Sheet:
+    """The table of a format that knows its own names and rows."""
+    named = dict(zip(column_names(list(map(tidy, names)), rename), columns, strict=True))
+    return Sheet(named, list(range(1, length + 1)), row_names)
 
 
 def column_names(
@@ -91,7 +110,7 @@ def _usual_width(rows: list[Row]) -> int:
     return Counter(len(row.cells) for row in rows).most_common(1)[0][0]
 
 
-def _find_header(rows: list[Row]) -> int:
+def _find_header(rows: list[Row], grid: Grid) -> int:
     """The first row that is as full as the data. What is above it must look like a title."""
     sample = rows[:_SAMPLE_ROWS]
     lower = sample[len(sample) // 2 :]
@@ -111,6 +130,13 @@ def _find_header(rows: list[Row]) -> int:
         return len(filled(row.cells)) > max(len(used) / 2, 1)
 
     at = next(filter(is_full, range(len(sample))), 0)
+    for i in range(at):
+        lowest = lowest_tier(grid, sample, i)
+        if lowest is not None and (
+            is_set_apart(grid, sample, lowest)
+            or not _looks_like_data(rows[lowest], sample[lowest + 1 :])
+        ):
+            return lowest
     header, below = rows[at], sample[at + 1 :]
     if _looks_like_data(header, below):
         for i in (i for i in range(at) if is_wide(rows[i])):

@@ -9,6 +9,7 @@ from pglmm._files.grid import Cell
 
 T = TypeVar("T")
 
+EXACT_BELOW = 2**53  # a float holds every whole number up to here
 OTHER_MARK = {".": ",", ",": "."}
 _SPACES = " '\u2019\u2009\u202f"  # between thousands, under either mark
 _TYPOGRAPHY = {0x2212: "-", 0x2013: "-"} | {0xFEE0 + i: chr(i) for i in b"0123456789.,+-"}

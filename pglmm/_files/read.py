@@ -1,26 +1,20 @@
 """`read_table`."""
 
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Container, Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
-from pathlib import Path
 
 import pandas as pd
 
 from pglmm import _checks as check
 from pglmm._errors import InputError, listing, suggestion
+from pglmm._files.choice import Request, spelling
 from pglmm._files.columns import Converter, Kind
-from pglmm._files.delimited import split_text
-from pglmm._files.encoding import decode
+from pglmm._files.formats import Layout, read_sheet
 from pglmm._files.grid import tidy
-from pglmm._files.layout import Sheet, find_table
-from pglmm._files.parquet import read_parquet
-from pglmm._files.workbook import read_workbook
 from pglmm._paths import as_path
 
 _MISSING = ("NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", ".")
-_MOST_ROWS = 10**12
 
 
 @check.known_keywords
@@ -39,7 +33,11 @@ def read_table(
     na_values: str | Iterable[str] = (),
     keep_default_na: bool = True,
 ) -> pd.DataFrame:
-    """Read a CSV, TSV, xlsx or Parquet file, as the command line does.
+    """Read a table from a file, as the command line does.
+
+    It reads delimited text, workbooks (xlsx, xls, ods), Parquet (a file, or a folder of parts;
+    needs the extra ``parquet``), and files of Stata, SPSS, SAS and R (the extra ``stats``). A file
+    may be inside gzip, bzip2, xz or zip.
 
     The format, the encoding, the separator, the decimal mark and the header are found from the
     content. Spaces around cells, blank rows and a title are ignored. Rows and columns are counted
@@ -49,7 +47,8 @@ def read_table(
     ----------
     path : str or path
     sheet : str, optional
-        The name of a workbook's sheet. It is needed where several hold data.
+        The name of a workbook's sheet, or of a data frame in an R file. It is needed where
+        several hold data.
     sep : str, optional
         The character between cells.
     decimal : {".", ","}, optional
@@ -64,7 +63,8 @@ def read_table(
         New names for the columns with these numbers.
     text, numeric : str or list of str
         Columns to read as labels, and as numbers. By default, digits with leading zeros or too
-        many for a float are labels, so that 007 and 7 stay apart.
+        many for a float are labels, so that 007 and 7 stay apart. For a column with value
+        labels, `text` gives the labels and `numeric` the codes.
     na_values : str or list of str
         Further cells that mean missing, such as "-999".
     keep_default_na : bool
@@ -75,7 +75,11 @@ def read_table(
     -------
     DataFrame
         An unnamed first column, as R and pandas write, is its index. Dates in a text file stay
-        text. So does a column of numbers with a few words, and a warning names the first.
+        text. So does a column of numbers with a few words, and a warning names the first. A few
+        repeated numbers and ranges, such as 0, 1, 2 and 3+, are labels. Merged cells repeat their
+        value. R's factors are categoricals, and so are codes that all have value labels, in the
+        order of the codes. A partly labelled column stays numeric, with a warning. Values that
+        the file declares missing are missing.
 
     Raises
     ------
@@ -104,18 +108,6 @@ def read_table(
     return frame.reset_index(drop=True) if file.sheet.row_names is None else frame
 
 
-@dataclass(frozen=True, kw_only=True)
-class Layout:
-    """The arguments of `read_table` that say where a file's table is. Reading checks them."""
-
-    sheet: str | None = None
-    sep: str | None = None
-    encoding: str | None = None
-    header_row: int | None = None
-    skip_rows: Iterable[int] = ()
-    rename: Mapping[int, str] | None = None
-
-
 class TableFile:
     """A file whose column names are known, so that a caller can say what it needs of each."""
 
@@ -123,6 +115,7 @@ class TableFile:
         self,
         path: str | os.PathLike[str],
         layout: Layout,
+        request: Request | None = None,
         *,
         decimal: str | None = None,
         text: str | Iterable[str] = (),
@@ -134,16 +127,28 @@ class TableFile:
         mark = None if decimal is None else check.choice("decimal", decimal, (".", ","))
         missing = [tidy(str(each)) for each in _several(na_values)]
         missing += _MISSING * check.flag("keep_default_na", keep_default_na)
-        as_text, as_numbers = check.names("text", text), check.names("numeric", numeric)
+        text, numeric = check.names("text", text), check.names("numeric", numeric)
+        self._request = request
+        with self._naming_the_file():
+            self.sheet = read_sheet(self.path, layout, request)
+        self.names = list(self.sheet.columns)
+        as_text, as_numbers = list(map(self.spelt, text)), list(map(self.spelt, numeric))
         for name in set(as_text) & set(as_numbers):
             raise InputError(f"Column {name!r} cannot be both text and numeric.")
         self.chosen: dict[str, Kind] = dict.fromkeys(as_text, "text")
         self.chosen.update(dict.fromkeys(as_numbers, "numeric"))
-        with self._naming_the_file():
-            self.sheet = _read_sheet(self.path, layout)
-        self.names = list(self.sheet.columns)
         self.require(self.chosen)
         self._converter = Converter(self.sheet, mark, missing)
+
+    def spelt(self, name: str, taken: Container[str] = ()) -> str:
+        """The file's spelling of a name, if there is a request. Columns in `taken` are not it."""
+        if self._request is None or name in self.sheet.columns:
+            return name
+        with self._naming_the_file():
+            own = spelling(name, [each for each in self.names if each not in taken])
+        if own != name:
+            self._request.note(f"The file has no column {name!r}, so {own!r} is used.")
+        return own
 
     def require(self, names: Iterable[str]) -> None:
         for name in names:
@@ -175,50 +180,3 @@ def _several(value: object) -> list[object]:
     if value is None:
         return []
     return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
-
-
-def _read_sheet(path: Path, layout: Layout) -> Sheet:
-    sheet, sep, encoding = layout.sheet, layout.sep, layout.encoding
-    header_row, skip_rows, rename = layout.header_row, layout.skip_rows, layout.rename
-    if sep is not None and (not isinstance(sep, str) or len(sep) != 1 or sep in '"\r\n'):
-        raise InputError(f"sep must be one character, and no quote or line end, not {sep!r}.")
-    if header_row is not None:
-        header_row = check.integer("header_row", header_row, 1, _MOST_ROWS)
-    if not isinstance(skip_rows, Iterable):
-        raise InputError(f"skip_rows lists row numbers, as in skip_rows=[2], not {skip_rows!r}.")
-    skipped = {check.integer("Each of skip_rows", row, 1, _MOST_ROWS) for row in skip_rows}
-    if not isinstance(rename, Mapping | None):
-        raise InputError("rename maps a column's number to its name, as in rename={3: 'dose'}.")
-    names = {check.integer("A column to rename", j, 1): str(n) for j, n in (rename or {}).items()}
-
-    raw = _read_bytes(path)
-    if raw.startswith(b"PAR1\x15") or (raw.startswith(b"PAR1") and raw.endswith(b"PAR1")):
-        _refuse_options(
-            "a Parquet file", sheet=sheet, sep=sep, encoding=encoding,
-            header_row=header_row, skip_rows=skipped or None,
-        )  # fmt: skip
-        return read_parquet(raw, names)
-    if raw.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError("This is an old (xls) or encrypted workbook. Save it as xlsx or CSV.")
-    if raw.startswith(b"PK\x03\x04"):
-        _refuse_options("a workbook", sep=sep, encoding=encoding)
-        grid = read_workbook(raw, sheet)
-    else:
-        _refuse_options("a text file", sheet=sheet)
-        grid = split_text(decode(raw, None if encoding is None else str(encoding)), sep)
-    return find_table(grid, header_row, skipped, names)
-
-
-def _read_bytes(path: Path) -> bytes:
-    try:
-        return path.read_bytes()
-    except FileNotFoundError:
-        raise InputError("There is no such file.") from None
-    except OSError as error:
-        raise InputError(f"It cannot be read ({error.strerror}).") from None
-
-
-def _refuse_options(what: str, **options: object) -> None:
-    for name, value in options.items():
-        if value is not None:
-            raise InputError(f"This is {what}, so the option {name} does not apply. Leave it out.")

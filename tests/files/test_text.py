@@ -153,7 +153,8 @@ def test_cells_have_their_exact_values(read, content, x):
         ('y,g\n1,"a\n0,b\n1,"c"\n', "Row 2 has a quotation mark"),
         ("y,x,g\n1,0,5,a\n1,2,5,b\n", "Row 2 has 4 cells"),
         ("g,x\nZürich,1\n".encode() + "Zürich,2\n".encode("cp1252"), "Row 3 is not UTF-8"),
-        (gzip.compress(CLEAN.encode(), mtime=0), "not a CSV"),
+        (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR\0\0\1\2", "not a CSV"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "not a whole compressed file"),
         (b"\xd0\xcf\x11\xe0\xa1\xb1", "xls"),
     ],
 )
