@@ -6,13 +6,16 @@ An option that is left out is absent from the result, so its default is the libr
 import argparse
 import dataclasses
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from pathlib import Path
 from typing import Any, NoReturn, TypedDict
 
+from pglmm._cli import console
 from pglmm._errors import InputError, suggestion
+from pglmm._files.choice import Request
+from pglmm._files.formats import Layout
 from pglmm._files.grid import tidy
-from pglmm._files.read import Layout, TableFile
+from pglmm._files.read import TableFile
 from pglmm._options import OptimControl
 from pglmm._version import __version__
 
@@ -32,7 +35,7 @@ _FITTERS = {
     "fit": "fit one model, without selection",
     "lasso": "select fixed effects among thousands",
 }
-_FILE = "a CSV, TSV, xlsx or Parquet file"
+_FILE = "delimited text, a workbook, Parquet, or a file of Stata, SPSS, SAS or R"
 _MOST_SKIPPED = 10**7
 
 
@@ -231,7 +234,7 @@ def _file_options(parser: argparse.ArgumentParser) -> None:
         "reading FILE", "Needed only where a file is ambiguous. Rows and columns count from 1."
     ).add_argument
     column: _Repeated = {"metavar": "COLUMN", "action": "append", "type": tidy}
-    add("--sheet", metavar="NAME", help="the sheet of a workbook")
+    add("--sheet", metavar="NAME", help="the sheet of a workbook, or the data frame of an R file")
     add("--sep", metavar="CHAR", type=_separator, help="the character between cells, or 'tab'")
     add("--decimal", metavar="MARK", help="the decimal mark: '.' or ','")
     add("--encoding", metavar="NAME", help="such as cp1250 or shift_jis")
@@ -239,7 +242,11 @@ def _file_options(parser: argparse.ArgumentParser) -> None:
     add("--skip-rows", metavar="ROWS", action="extend", type=_rows, help="to leave out: 2,90-92")
     add("--rename", metavar="N=NAME", action="append", type=_renaming, help="name column N")
     add("--text", **column, help="read it as labels; can be repeated")
-    add("--numeric", **column, help="read it as numbers, even 007; can be repeated")
+    add(
+        "--numeric",
+        **column,
+        help="read it as numbers, even 007 or labelled codes; can be repeated",
+    )
     add("--na-values", metavar="CELL", action="append", help="also means missing; can be repeated")
     add(
         "--no-default-na", dest="keep_default_na", action="store_false",
@@ -252,12 +259,20 @@ def given(arguments: argparse.Namespace, names: str) -> dict[str, Any]:
     return {name: getattr(arguments, name) for name in names.split() if name in arguments}
 
 
-def table_file(arguments: argparse.Namespace) -> TableFile:
-    """FILE, read as the options say."""
+def table_file(
+    arguments: argparse.Namespace, columns: Collection[str], warned: list[str]
+) -> TableFile:
+    """FILE, read as the options say, for a model of these columns. Notes join `warned`."""
+
+    def note(text: str) -> None:
+        if text not in warned:
+            warned.append(text)
+            console.tell("note", text)
+
     rename = dict(getattr(arguments, "rename", []))
     layout = Layout(**given(arguments, "sheet sep encoding header_row skip_rows"), rename=rename)
     cells = given(arguments, "decimal text numeric na_values keep_default_na")
-    return TableFile(arguments.file, layout, **cells)
+    return TableFile(arguments.file, layout, Request(columns, note), **cells)
 
 
 def _path(text: str) -> Path:

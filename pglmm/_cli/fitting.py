@@ -17,13 +17,16 @@ from pglmm._api.survival import phmm, phmm_pen
 from pglmm._cli import console
 from pglmm._cli.arguments import given, table_file
 from pglmm._cli.formats import as_json, fit_record
+from pglmm._cli.names import in_file_case
 from pglmm._cli.outputs import check_outputs, write_text
 from pglmm._data.table import Data, Table
 from pglmm._errors import DataWarning, InputError, warn
 from pglmm._families import Binomial, Gaussian, NegativeBinomial, Poisson
 from pglmm._files.columns import Kind
 from pglmm._files.read import TableFile
+from pglmm._formula.syntax import parse
 from pglmm._formula.terms import Formula, read_formula
+from pglmm._formula.words import resolved
 from pglmm._options import OptimControl, PriorControl, RControl, SelectControl, SurvivalControl
 
 _FAMILIES = {each.name: each for each in (Binomial(), Gaussian(), Poisson(), NegativeBinomial())}
@@ -35,9 +38,13 @@ _PASSED_ON = (
 
 def run_fit(arguments: argparse.Namespace, warned: list[str]) -> int:
     check_outputs({"--save": arguments.save, "--report": arguments.report}, [arguments.file])
-    file = table_file(arguments)
+    named = resolved(parse(arguments.formula), ()).variables()
+    named += given(arguments, "weights offset").values()
+    file = table_file(arguments, named, warned)
+    arguments = in_file_case(arguments, file)
     roles = list(given(arguments, "weights offset").values())
-    formula = read_formula(arguments.formula, [name for name in file.names if name not in roles])
+    dot = [name for name in file.names if name not in roles]
+    formula = read_formula(arguments.formula, dot, file.names)
     fitter, options = _call(arguments, formula)
     data = _model_data(file, formula, roles)
     seed: int | None = getattr(arguments, "seed", secrets.randbelow(10**9))
@@ -115,13 +122,7 @@ def _call(
 def _model_data(file: TableFile, formula: Formula, roles: list[str]) -> Table:
     """The columns that the model reads. A fault in another column does not matter."""
     covariates = formula.fixed_variables() + formula.random_variables()
-    sums = [formula.fixed, *(bar.effects for bar in formula.bars)]
-    factors = {
-        name
-        for node in (node for each in sums for term in each.terms for node in term)
-        if node.kind == "call" and node.value in ("factor", "C")
-        for name in node.variables()
-    }
+    factors = set(formula.label_variables())
     kinds: dict[str, Kind] = dict.fromkeys(formula.group_variables(), "label")
     for name in formula.response.variables() + covariates:
         kinds[name] = "auto" if name in factors else "strict"

@@ -1,21 +1,25 @@
-"""Run one command, and turn whatever happens into one line and an exit code."""
+"""Run one command, and turn whatever happens into one line and an exit code.
+
+This module and those that it imports stay light: Ctrl-C is not caught until `main` runs.
+"""
 
 import os
+import signal
+import threading
 import traceback
-import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext, suppress
 
 from pglmm._cli import console
-from pglmm._cli.arguments import build_parser
-from pglmm._cli.fitting import run_fit
-from pglmm._cli.predicting import run_predict
-from pglmm._errors import ConvergenceWarning, DataWarning, InputError
+from pglmm._errors import InputError
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """The entry point. It returns the exit code."""
     try:
-        return _run(argv)
+        with _ending_on_interrupt() if argv is None else nullcontext():
+            from pglmm._cli.commands import run_command
+        return run_command(argv)
     except InputError as error:
         console.tell("error", console.with_flags(str(error)))
         return console.BAD_INPUT
@@ -38,23 +42,24 @@ def main(argv: Sequence[str] | None = None) -> int:
     return console.FAILED
 
 
-def _run(argv: Sequence[str] | None) -> int:
+@contextmanager
+def _ending_on_interrupt() -> Iterator[None]:
+    """Let Ctrl-C end the program on the spot, while it has nothing to clean up.
+
+    An import can swallow a KeyboardInterrupt, or turn it into an ImportError.
+    """
+
+    def end(*signal_and_frame: object) -> None:
+        with suppress(OSError):
+            os.write(2, b"pglmm: error: Interrupted.\n")
+        os._exit(console.INTERRUPTED)
+
+    is_ours = threading.current_thread() is threading.main_thread()
+    if not is_ours or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield
+        return
+    signal.signal(signal.SIGINT, end)
     try:
-        arguments = build_parser().parse_args(argv)
-    except SystemExit:  # after --help or --version; a mistake is an InputError
-        console.write("")
-        return console.DONE
-    warned: list[str] = []
-
-    def show(message: Warning | str, *where: object, **more: object) -> None:
-        text = console.with_flags(str(message))
-        if text not in warned:
-            warned.append(text)
-            console.tell("warning", text)
-
-    with warnings.catch_warnings():
-        for category in (DataWarning, ConvergenceWarning):
-            warnings.simplefilter("always", category)
-        warnings.showwarning = show
-        run = run_predict if arguments.command == "predict" else run_fit
-        return run(arguments, warned)
+        yield
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)

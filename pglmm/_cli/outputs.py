@@ -18,6 +18,13 @@ def check_outputs(outputs: Mapping[str, Path | None], inputs: Sequence[Path]) ->
         for what, other in taken.items():
             if _same_file(path, other):
                 raise InputError(f"{flag} would overwrite {what}. Choose another name.")
+        for folder in inputs:
+            if (
+                path.exists()
+                and folder.is_dir()
+                and path.resolve().is_relative_to(folder.resolve())
+            ):
+                raise InputError(f"{flag} would overwrite a part of the input {str(folder)!r}.")
         taken[f"the file of {flag}"] = path
         try:
             require_writable(path)

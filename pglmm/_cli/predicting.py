@@ -12,27 +12,31 @@ from pglmm._cli.arguments import table_file
 from pglmm._cli.formats import as_csv, as_json
 from pglmm._cli.outputs import check_outputs, write_text
 from pglmm._data.from_formula import OFFSET, FormulaSource
-from pglmm._data.table import Columns, Data
+from pglmm._data.table import Columns, Data, Variable
 from pglmm._data.values import row_name
 from pglmm._errors import DataWarning, InputError, listing, warn
 from pglmm._files.columns import Kind
+from pglmm._files.labelled import Labelled
 from pglmm._files.numbers import as_text
+from pglmm._files.read import TableFile
 
 
 def run_predict(arguments: argparse.Namespace, warned: list[str]) -> int:
     type = check.choice("--type", arguments.type, ("link", "response"))
     if arguments.marginal and type != "response":
         raise InputError("--marginal needs --type response.")
-    for name in {"file_row", "row_name", type}.intersection(arguments.keep):
-        raise InputError(f"The output has its own column {name!r}. Use --rename to keep this one.")
+    _check_kept(arguments.keep, type)
     check_outputs({"--output": arguments.output}, [arguments.model, arguments.file])
     fit = load(arguments.model)
     source = result_of(fit).design.source
     if not isinstance(source, FormulaSource):
         raise InputError("This model was fitted to design blocks, so predict with it in Python.")
-    file = table_file(arguments)
-    data = file.frame(_kinds(source, arguments.random_effects, arguments.marginal))
-    kept = file.frame(dict.fromkeys(arguments.keep, "text"))
+    kinds = _kinds(source, arguments.random_effects, arguments.marginal)
+    file = table_file(arguments, kinds, warned)
+    data = _new_data(file, kinds, source)
+    keep = [file.spelt(name) for name in arguments.keep]
+    _check_kept(keep, type)
+    kept = file.frame(dict.fromkeys(keep, "text"))
     values = fit.predict(data, type, not arguments.random_effects, marginal=arguments.marginal)
 
     if not fit.converged:
@@ -59,6 +63,34 @@ def run_predict(arguments: argparse.Namespace, warned: list[str]) -> int:
     return console.DONE
 
 
+def _check_kept(names: list[str], type: str) -> None:
+    for name in {"file_row", "row_name", type}.intersection(names):
+        raise InputError(f"The output has its own column {name!r}. Use --rename to keep this one.")
+
+
+def _new_data(file: TableFile, kinds: dict[str, Kind], source: FormulaSource) -> pd.DataFrame:
+    """The columns under the model's names. If it has both x and X, neither stands for the other."""
+    known = source.table.variables
+    names: dict[str, str] = {}
+    for name in kinds:
+        names[file.spelt(name, taken=known.keys() | names.keys())] = name
+    own = {spelt: kinds[name] for spelt, name in names.items()}
+    for spelt, name in names.items():
+        if isinstance(file.sheet.columns.get(spelt), Labelled) and _is_measured(known[name]):
+            own[spelt] = "numeric"  # the fit knew these groups by their codes
+    return file.frame(own).rename(columns=names)
+
+
+def _held(column: pd.Series) -> str:
+    is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
+    return pd.api.types.infer_dtype(column.cat.categories if is_categorical else column)
+
+
+def _is_measured(column: Variable) -> bool:
+    numbers = ("integer", "floating", "mixed-integer-float", "decimal")
+    return isinstance(column, Columns) or _held(column) in numbers
+
+
 def _kinds(source: FormulaSource, with_groups: bool, with_slopes: bool) -> dict[str, Kind]:
     """Read each column as the fit had it, whatever this file's own cells would suggest."""
     formula, offset = source.formula, source.recipe()["offset"]
@@ -71,11 +103,8 @@ def _kinds(source: FormulaSource, with_groups: bool, with_slopes: bool) -> dict[
         column = source.table.variables[name]
         if isinstance(column, Columns):
             raise InputError(f"This model reads the matrix {name!r}, so predict with it in Python.")
-        is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
-        held = pd.api.types.infer_dtype(column.cat.categories if is_categorical else column)
-        is_measured = held in ("integer", "floating", "mixed-integer-float", "decimal")
-        kinds[name] = "text" if held == "string" else "label"
-        if is_measured and name in covariates:
+        kinds[name] = "text" if _held(column) == "string" else "label"
+        if _is_measured(column) and name in covariates:
             kinds[name] = "numeric"
     return kinds
 

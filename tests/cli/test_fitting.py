@@ -166,7 +166,7 @@ def test_json_has_no_nan_or_infinity():
         ),
         (("fit", "data.csv", "y", "~", "x1"), "in quotes"),
         (("fit", "none.csv", FORMULA), "none.csv: There is no such file"),
-        (("fit", ".", FORMULA), "cannot be read"),
+        (("fit", ".", FORMULA), "no Parquet parts"),
         (("fit", "data.csv", "y ~ x1 + (1 | grop)"), "Did you mean 'group'"),
         (("fit", "data.csv", "y ~ open(x1) + (1 | group)", *QUICK), "cannot call 'open'"),
         (("predict", "data.csv", "data.csv"), "not a whole pglmm fit"),
