@@ -24,6 +24,7 @@ _CODES = np.append(_CODES, _CODES.astype(np.float32))
 # How far out a code must lie, in lengths of the other values' tail on its side. A skewed column
 # can put its largest value on a code by chance, but hardly several.
 _GAP_ONCE, _GAP_REPEATED = 3.0, 1.5
+_LEAST_GAP = 0.2  # of the code itself, so that the year 99 can follow 92 to 95
 _LEAST_ROWS = 10  # fewer say too little about where a column ends
 _MOST_NOTES = 5  # of a kind; the other columns share one note
 
@@ -107,7 +108,7 @@ def _code_note(name: str, values: Array) -> str | None:
     far = np.zeros(len(distinct), dtype=bool)
     for gaps, tail in ((low - distinct, middle - low), (distinct - high, high - middle)):
         needed = np.where(counts > 1, _GAP_REPEATED, _GAP_ONCE) * max(tail, (high - low) / 2)
-        far |= gaps > needed
+        far |= gaps > np.maximum(needed, _LEAST_GAP * np.abs(distinct))
     # In a column with no other negative value, the sign sets a code apart, however wide the rest.
     far |= (distinct < 0) & (low >= 0)
     if not far.any():

@@ -1,6 +1,6 @@
 """The evaluation of one factor of a term, and of the calls that a formula may make in it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from typing import TypeAlias, TypeVar
 
@@ -163,7 +163,7 @@ class Evaluator:
             case "binary" if node.value in ("==", "!="):
                 return self._equal(node, table) == (node.value == "==")
             case "binary" if node.value == "%in%":
-                return self._among(node, *node.operands, table)
+                return self._among(node, node.operands[0], node.operands[1], table)
             case "binary" if node.value in _OPERATORS:
                 return _OPERATORS[node.value](*(self._floats(x, table) for x in node.operands))
             case "call" if node.value in LEARNERS:
@@ -204,7 +204,8 @@ class Evaluator:
             case "cut":
                 return self._cut(node, table)
             case "ifelse":
-                return self._chosen(*called(_branches, node, map(_bare, given), given), table)
+                test, yes, no = called(_branches, node, map(_bare, given), given)
+                return self._chosen(test, yes, no, table)
             case "as.character" if len(given) == 1:
                 return as_factor(row_texts(self.labels(first, table)), node.label())
             case "as.numeric" | "as.integer" if len(given) == 1:
@@ -275,7 +276,7 @@ class Evaluator:
                 "Widen the breaks, as with -Inf and Inf, or give include.lowest=TRUE."
             )
         if cut.as_numbers:
-            return nearest + 1.0
+            return (nearest + 1).astype(float)
         return replace(cut.intervals, codes=cut.intervals.codes[nearest])
 
     def _chosen(self, test: Node, yes: Node, no: Node, table: Table) -> Value:
@@ -306,7 +307,7 @@ class Evaluator:
             is_declared = isinstance(value, pd.Series) and is_categorical(value)
             self._by_position[node] = is_declared or (isinstance(value, Factor) and not is_text)
         if self._by_position[node]:
-            return self._declared(node, table).codes + 1.0
+            return (self._declared(node, table).codes + 1).astype(float)
         if not _is_labels(value):
             return _as_floats(value, node, table)
         factor = _categories(value, node, table)
@@ -358,7 +359,7 @@ def _log(x: Array, base: Array | None = None) -> Array:
     return np.log10(x) / np.log10(base)  # exact at the powers of ten
 
 
-def _branches(test: Node, yes: Node, no: Node) -> Sequence[Node]:
+def _branches(test: Node, yes: Node, no: Node) -> tuple[Node, Node, Node]:
     return test, yes, no
 
 

@@ -179,14 +179,15 @@ class _Parser:
         function = _SYNONYMS.get(written) or _SYNONYMS.get(bare, bare)
         return Node("call", function, self.arguments(function, depth), written)
 
-    def argument(self, function: str, depth: int) -> Node:
+    def argument(self, function: str, keyword: str, depth: int) -> Node:
         """TRUE by itself stays a truth value, since `center=TRUE` is not `center=1`.
 
-        In arithmetic and in poly it is the number, and the names of coefficients spell it so.
+        In arithmetic, in poly and as a reference it is the number, as coefficients' names spell it.
         """
         kind, value, _ = self.tokens[self.at]
         is_alone = kind == "name" and self.operator(1) in (",", ")")
-        if is_alone and value in _TRUTH_VALUES and function != "poly":
+        is_number = function == "poly" or (function in ("C", "factor") and keyword == "ref")
+        if is_alone and value in _TRUTH_VALUES and not is_number:
             self.at += 1
             return Node("logical", value)
         return self.expression(0, depth)
@@ -198,8 +199,8 @@ class _Parser:
             kind, name, _ = self.tokens[self.at]
             if kind == "name" and self.operator(1) == "=":
                 self.at += 2
-                found.append(Node("keyword", name, (self.argument(function, depth),)))
+                found.append(Node("keyword", name, (self.argument(function, name, depth),)))
             else:
-                found.append(self.argument(function, depth))
+                found.append(self.argument(function, "", depth))
         self.expect(")")
         return tuple(found)

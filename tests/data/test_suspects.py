@@ -63,6 +63,7 @@ def test_a_code_is_named(values, words):
 
 def test_a_value_that_only_looks_like_a_code():
     assert not notes([*SCORE * 2, 99, 99])
+    assert not notes([92, 95, 99] * 20)
     assert not notes([0] * 50 + [1, 2, 3, 5, 9, 20, 45, 99])
     assert not notes([*SCORE, 999], "(1 | v)")
     assert not notes([*SCORE, 999], "factor(v)")
