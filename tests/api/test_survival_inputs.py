@@ -1,4 +1,6 @@
-"""Survival data as people record it: events in words, visits, late entry, strata, a time of zero."""
+"""Survival data as people record it: words, visits, late entry, strata, a time of zero."""
+
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -35,7 +37,7 @@ def at_visits(data):
 
 def periods(data, edges):
     pieces = []
-    for k, (low, high) in enumerate(zip(edges, edges[1:], strict=False)):
+    for k, (low, high) in enumerate(pairwise(edges)):
         spent = np.minimum(data.time, high) - np.maximum(data.start, low)
         piece = data.assign(k=k, spent=spent, y=1 * (data.event & (data.time <= high)))
         pieces.append(piece[spent > 0])
