@@ -69,17 +69,17 @@ def read_sheet(path: Path, layout: Layout, request: Request | None) -> Sheet:
         _refuse_options("a workbook", **of_text)
         grid = cache(book.grid)
 
-        def table(title: str) -> Sheet:
-            return find_table(grid(title), header_row, skipped, names)
-
         def headers(title: str) -> Iterable[Iterable[str]]:
             try:
-                return [table(title).columns]
+                return [find_table(grid(title), header_row, skipped, names).columns]
             except InputError:  # a fault must not hand the choice to another sheet
                 return (map(as_text, row.cells) for row in grid(title).rows)
 
         offered = (title for title in book.visible if grid(title).rows)
-        return table(choose("workbook", "sheet", book.titles, offered, headers, sheet, request))
+        chosen = grid(choose("workbook", "sheet", book.titles, offered, headers, sheet, request))
+        if chosen.fault is not None:
+            raise InputError(chosen.fault)
+        return find_table(chosen, header_row, skipped, names)
     if (format := statistical_format(raw)) is not None:
         _refuse_options(f"a file of {format.program}", sheet=sheet, sep=sep, **of_grid)
         return read_statistical(raw, format, path, encoding, names)

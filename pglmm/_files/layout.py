@@ -35,8 +35,6 @@ class Sheet:
 def find_table(
     grid: Grid, header_row: int | None, skip_rows: Container[int], rename: dict[int, str]
 ) -> Sheet:
-    if grid.fault is not None:
-        raise InputError(grid.fault)
     rows = [row for row in grid.rows if row.number not in skip_rows]
     if not rows:
         raise InputError("The file is empty.")

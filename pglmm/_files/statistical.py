@@ -76,7 +76,7 @@ def _typed(column: pd.Series) -> pd.Series:
 
 def _catalogue_labels(
     path: Path, formats: Mapping[str, str | None], encoding: str | None
-) -> dict[str, Mapping[Code, str]]:
+) -> dict[str, dict[Code, str]]:
     """SAS keeps value labels in a catalogue, which is looked for beside the data."""
     import pyreadstat
 
@@ -86,7 +86,9 @@ def _catalogue_labels(
         return {}
     with parsing(f"SAS catalogue in {catalogue.name!r}", "Save it again, or move it away."):
         _, about = pyreadstat.read_sas7bcat(io.BytesIO(catalogue.read_bytes()), encoding)
-    known = {_format_name(name): labels for name, labels in about.value_labels.items()}
+    known: dict[str, dict[Code, str]] = {
+        _format_name(name): dict(labels.items()) for name, labels in about.value_labels.items()
+    }
     return {name: known.get(_format_name(own), {}) for name, own in formats.items() if own}
 
 
