@@ -53,6 +53,7 @@ CONTAINERS = {
 
 @every_fitter
 @pytest.mark.parametrize("form", RESPONSES)
+@pytest.mark.filterwarnings("ignore:.ill. is taken as the event")
 def test_a_binary_response_in_any_form(name, form):
     recode, success = RESPONSES[form]
     ours = fit(name, table().assign(y=lambda data: recode(data["y"])))
