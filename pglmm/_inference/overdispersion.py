@@ -43,5 +43,5 @@ def overdispersion(point: LaplacePoint) -> Overdispersion | None:
         return None
     scale = third / (2 * second)  # of the gamma distribution with these cumulants
     shape = second / scale**2
-    p_value = special.gammaincc(shape, max(shape + excess / scale, 0))
+    p_value = special.gammaincc(shape, np.maximum(shape + excess / scale, 0))
     return Overdispersion(float(pearson / (prior @ left)), float(p_value))

@@ -50,7 +50,8 @@ def marginal_root(mode: Mode, columns: Operand) -> Array:
     for start in range(0, n, length):
         rows = slice(start, start + length)
         left = np.asarray(columns[rows] - mode.loadings.sparse[rows] @ mimic)
-        root = np.linalg.qr(np.vstack([root, left * np.sqrt(mode.weights[rows, None])]), mode="r")
+        stacked = np.vstack([root, left * np.sqrt(mode.weights[rows, None])])
+        root = cast(Array, np.linalg.qr(stacked, mode="r"))
     return root
 
 

@@ -1,5 +1,7 @@
 """Fit's members against lme4 1.1-31, and against their definitions."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -96,7 +98,9 @@ def assert_close(ours, theirs):
 
 @pytest.fixture(scope="module", params=LME4)
 def pair(request):
-    return fit_like(request.param), LME4[request.param]
+    is_overdispersed = request.param == "epil"
+    with pytest.warns(pglmm.DataWarning, match="Overdisp") if is_overdispersed else nullcontext():
+        return fit_like(request.param), LME4[request.param]
 
 
 @pytest.mark.parametrize("kind", ["deviance", "pearson", "response", "working"])

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import pglmm
+from pglmm._api.fit import result_of
 from pglmm._mcecm.reference import QReference
 from pglmm._plots.report import report
 
@@ -99,7 +100,7 @@ def test_only_asking_for_bicq_computes_it(data, monkeypatch):
     fit = pglmm.glmm_pen("y ~ x1 + x2 + (1 | group)", data, "gaussian", seed=1)
     calls, drawn = [], QReference.drawn
     monkeypatch.setattr(QReference, "drawn", lambda *given: calls.append(1) or drawn(*given))
-    before = repr(fit), report(fit, {}, [])  # which holds the summary and the plot of the path
+    before = repr(fit), report(result_of(fit), {}, [])  # with the summary and the path's plot
     assert not calls
     assert fit.bic()["BICq"] == fit.results_all["BICq"].iloc[-1]
     assert (len(calls), repr(fit)) == (1, before[0])
