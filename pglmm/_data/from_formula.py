@@ -99,7 +99,8 @@ def read_data(
         if value is not None:
             roles[role] = value if isinstance(value, str) else name
             extra |= {} if isinstance(value, str) else {name: value}
-    parsed = read_formula(formula, [name for name in container.names if name not in roles.values()])
+    others = [name for name in container.names if name not in roles.values()]
+    parsed = read_formula(formula, others, container.names)
     container.require(parsed.removed)
     names = [*parsed.variables(), *(name for name in roles.values() if name not in extra)]
     table, notes = complete_rows(container.table(dict.fromkeys(names), extra), missing)
@@ -138,7 +139,7 @@ class FormulaSource:
 
     def __init__(self, recipe: Recipe, table: Table) -> None:
         self._recipe, self.table, self.text = recipe, table, recipe.formula
-        self.formula = read_formula(recipe.formula, recipe.dot)
+        self.formula = read_formula(recipe.formula, recipe.dot, table.variables)
         if recipe.survival is not None:  # the baseline hazard is the intercept
             self.formula = replace(self.formula, fixed=replace(self.formula.fixed, intercept=True))
         self.evaluator = Evaluator(recipe.legacy)

@@ -84,7 +84,8 @@ def _successes(
 
 def read_binary(node: Node, table: Table, evaluator: Evaluator, weights: Array) -> Response:
     label, index, ones = node.label(), table.index, np.ones(len(table.index))
-    if node.kind == "call" and node.value in ("factor", "C") and len(node.operands) == 1:
+    is_factor = node.kind == "call" and node.value in ("factor", "as.factor", "C")
+    if is_factor and len(node.operands) == 1:
         node = node.operands[0]
     series = table.variables[node.value] if node.kind == "name" else None
     if (

@@ -1,6 +1,7 @@
 """Reading one column as numbers or as categories, and refusing what is neither."""
 
 import datetime
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
@@ -13,6 +14,14 @@ from pglmm._types import Array, Indices
 
 _NUMERIC_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
 _FEW_LEVELS = 12
+_BOUND = r"[0-9]+(?:[.,][0-9]+)?"
+# A whole number, or a range such as 3+, <1 or 3-5.
+BAND = re.compile(
+    rf"-?[0-9]+|{_BOUND} ?(?:\+|plus|(?:or|and|&) (?:more|less|fewer|over|under|above|below|up))"
+    rf"|(?:[<>]=?|=[<>]|[≤≥]|over|under|above|below|up to|(?:more|less|fewer) than) ?{_BOUND}"
+    rf"|{_BOUND} ?(?:[-–—]|to) ?<?{_BOUND}",
+    re.IGNORECASE,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,6 +169,7 @@ def as_covariate(series: pd.Series, name: str, index: pd.Index) -> Array | Facto
         stray = n - int(is_number[factor.codes].sum())
         measured = is_number.sum() > _FEW_LEVELS or (numbers[is_number] % 1 != 0).any()
         few_strays = 0 < stray <= max(0.02 * n, 1) and is_number.sum() > 1
+        few_strays &= measured or not all(BAND.fullmatch(str(each)) for each in factor.levels)
         if few_strays or (measured and stray < n / 2):
             return as_numbers(series, name, index)
     if count > max(n / 2, _FEW_LEVELS):

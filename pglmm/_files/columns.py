@@ -9,7 +9,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from pglmm._data.values import as_covariate
+from pglmm._data.values import BAND, as_covariate
 from pglmm._errors import DataWarning, InputError, listing, warn
 from pglmm._files.grid import Cell, quoted, tidy
 from pglmm._files.labelled import Labelled
@@ -33,13 +33,6 @@ Kind = Literal["auto", "strict", "text", "numeric", "label"]
 _TRUTHS = {"true": True, "false": False}
 _SHEET_ERRORS = {"#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#NULL!", "#SPILL!", "#CALC!"}
 _ZERO_PADDED = re.compile(r"0[0-9]+")
-_BOUND = r"[0-9]+(?:[.,][0-9]+)?"
-_BAND = re.compile(
-    rf"-?[0-9]+|{_BOUND} ?(?:\+|plus|(?:or|and|&) (?:more|less|fewer|over|under|above|below|up))"
-    rf"|(?:[<>]=?|=[<>]|[≤≥]|over|under|above|below|up to|(?:more|less|fewer) than) ?{_BOUND}"
-    rf"|{_BOUND} ?(?:[-–—]|to) ?<?{_BOUND}",
-    re.IGNORECASE,
-)
 
 
 class Converter:
@@ -225,12 +218,12 @@ def _are_identifiers(distinct: list[Cell]) -> bool:
 def _are_bands(name: str, cells: list[Cell], distinct: list[Cell]) -> bool:
     """Whole numbers and ranges, such as 0, 1, 2 and 3+, that a fit would take for labels."""
     texts = {cell: as_text(cell) for cell in distinct}
-    if not all(map(_BAND.fullmatch, texts.values())):
+    if not all(map(BAND.fullmatch, texts.values())):
         return False
     column = pd.Series([texts[cell] for cell in cells if cell in texts])
     try:
         as_covariate(column, name, column.index)
-    except InputError:  # measurements with a limit of detection, or a rare stray
+    except InputError:  # measurements with a limit of detection
         return False
     return True
 

@@ -85,6 +85,9 @@ class Analysis:
         values = {node.label(): Evaluator().evaluate(node, self.table) for node in nodes}
         return {name: each for name, each in values.items() if isinstance(each, Factor)}
 
+    def strata(self) -> dict[str, Factor]:
+        return {node.label(): Evaluator().labels(node, self.table) for node in self.formula.strata}
+
     def fit(self, rows: Indices, seed: int) -> Fit:
         data = _container(self.table.take(rows))
         fit = self._fitter(self._text, data, **self._options, seed=seed, progress=False)

@@ -137,9 +137,9 @@ class _Validation(Resampling[dict[str, float]]):
         if splitter.whole and folds == splitter.n_groups:
             self.fold = splitter.grouping.groups.codes
         self.scorable, self.unseen = np.ones(analysis.n_rows, dtype=bool), []
-        for name, codes in analysis.factors().items():
+        for name, factor in (analysis.factors() | analysis.strata()).items():
             # A level is unseen where all its rows are in one fold.
-            seen = pd.Series(self.fold).groupby(codes).transform("nunique").to_numpy() > 1
+            seen = pd.Series(self.fold).groupby(factor.codes).transform("nunique").to_numpy() > 1
             self.scorable &= seen
             self.unseen += [name] * (not seen.all())
 

@@ -16,9 +16,7 @@ def scores(fit: Fit, table: Table, rows: Indices, fixed_only: bool) -> dict[str,
     result = result_of(fit)
     likelihood, source = result.design.likelihood, result.design.source
     assert isinstance(source, FormulaSource)
-    response = source.response(
-        table
-    )  # of all the rows, since one fold's may lack one of its levels
+    response = source.response(table)  # one fold's rows may lack one of its levels
     rows = rows[response.weights[rows] > 0]
     if not len(rows):
         raise InputError("None of the rows that were left out can be scored.")
@@ -26,10 +24,8 @@ def scores(fit: Fit, table: Table, rows: Indices, fixed_only: bool) -> dict[str,
     y, weights = response.y[rows], response.weights[rows]
     if response.times is not None:
         starts, times = (each[rows] for each in response.stays)
-        held_out, strata = (
-            replace(response, y=y, starts=starts, times=times),
-            source.strata.codes_in(table.take(rows)),
-        )
+        held_out = replace(response, y=y, starts=starts, times=times)
+        strata = source.strata.codes_in(table.take(rows))
         baseline = result.scale.baseline(result.estimate.theta)
         deviance = -2 * baseline.log_likelihood(held_out, strata, eta)
         other = {"concordance": concordance(times, y, eta, weights, starts, strata)}

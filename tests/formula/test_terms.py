@@ -97,3 +97,22 @@ def test_any_text_gives_a_refusal_or_a_finite_design_that_new_data_repeats(formu
         assert all(np.isfinite(term.Z).all() for term in design.problem.terms)
         again = design.source.rows(DATA, None, True, True)
         np.testing.assert_allclose(again.X, design.rows.X, atol=1e-9)
+
+
+def test_t_and_f_are_constants_unless_they_are_columns(tmp_path):
+    data = pglmm.sim_data(200, 2, 1, 8, family="gaussian", seed=1)
+    data["on"] = data.x1 > 0
+    fit = pglmm.glmm("y ~ I(on == T) + (1 | group)", data, "gaussian")
+    plain = pglmm.glmm("y ~ on + (1 | group)", data, "gaussian")
+    assert fit.fixef().tolist() == pytest.approx(plain.fixef().tolist())
+    fit.save(tmp_path / "fit")
+    assert pglmm.load(tmp_path / "fit").predict(data).equals(fit.predict(data))
+    named = pglmm.glmm("y ~ T + (1 | group)", data.assign(T=data.on), "gaussian")
+    assert named.fixef()["T"] == pytest.approx(plain.fixef()["on"])
+
+
+def test_a_rare_range_among_few_whole_numbers_is_a_label():
+    data = pglmm.sim_data(200, 1, 1, 8, family="gaussian", seed=1)
+    data["children"] = ["3+", "3+", *"012" * 66]
+    fit = pglmm.glmm("y ~ children + (1 | group)", data, "gaussian")
+    assert fit.fixef().index[-1] == "children[T.3+]"
