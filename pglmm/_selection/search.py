@@ -1,6 +1,6 @@
 """The searches over two penalties. They know an engine only by its `fit`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -14,6 +14,7 @@ from pglmm._model.multipliers import Penalties
 from pglmm._model.path import Path, Step
 from pglmm._model.penalties import Penalty
 from pglmm._selection.plan import Plan
+from pglmm._selection.support import supported_slopes
 from pglmm._types import Array, Mask, Report
 
 _MAX_EXTENSIONS = 4
@@ -48,7 +49,8 @@ class Search:
         path, lambda0 = self.path, self.plan.lambda0
         self.total = len(self.lambda1) + len(lambda0)
         first = self._sweep(1, None, [(lambda0[0], each) for each in self.lambda1])
-        best = path.steps[self._choose(first)]
+        among = supported_slopes(path, self.penalties, self._sound(first))
+        best = path.steps[path.lowest(self.problem, among)]
         second = self._sweep(2, best, [(each, best.lambda1) for each in lambda0])
         path.chosen = self._choose(second)
         # The top of a default sequence comes from a GLM, and may leave an effect in a mixed model.
@@ -65,22 +67,26 @@ class Search:
         """Every pair. Each row starts from the first model of the row before."""
         path, lambda0 = self.path, self.plan.lambda0
         self.total = len(self.lambda1) * len(lambda0)
-        before = None
+        rows: list[range] = []
         for lambda1 in self.lambda1:
-            before = path.steps[self._sweep(1, before, [(each, lambda1) for each in lambda0]).start]
-        path.chosen = self._choose(range(len(path.steps)))
+            before = path.steps[rows[-1].start] if rows else None
+            rows.append(self._sweep(1, before, [(each, lambda1) for each in lambda0]))
+        least = supported_slopes(path, self.penalties, [row.start for row in rows])[0]
+        path.chosen = self._choose(range(least, len(path.steps)))
         return path
 
     def _choose(self, among: range) -> int:
-        """The best of these steps, passing over those that were given up as separated."""
+        return self.path.lowest(self.problem, self._sound(among))
+
+    def _sound(self, among: range) -> Sequence[int]:
+        """These steps, less those that were given up as separated, if any others are left."""
 
         def is_sound(model: Model) -> bool:
             if model.converged or not np.isfinite(model.log_lik):
                 return True
             return not is_separated(LaplacePoint(self.problem, model.theta))
 
-        sound = [i for i in among if is_sound(self.path.steps[i].model)]
-        return self.path.lowest(self.problem, sound or among)
+        return [i for i in among if is_sound(self.path.steps[i].model)] or among
 
     def _sweep(self, stage: int, before: Step | None, pairs: list[tuple[float, float]]) -> range:
         steps = self.path.steps

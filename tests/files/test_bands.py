@@ -22,7 +22,7 @@ def test_a_few_repeated_numbers_and_ranges_are_labels(tmp_path, band):
         [*range(5, 40), "<5", "<5", "<5"],
         ["0,5", "1,5", "2,5", "<0,1"] * 10,
         [0, 1, 2, "?"] * 10,
-        [0, 1, 2] * 10 + ["1-2"],
+        [*range(20)] * 3 + ["1-2"],
     ],
 )
 def test_measurements_and_strays_are_still_reported(tmp_path, cells):

@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pglmm
+from pglmm._results.result import Result
 
 pytestmark = pytest.mark.filterwarnings(r"ignore:\s*ArviZ is undergoing:FutureWarning")
 
@@ -73,7 +74,7 @@ def test_chains_that_disagree_show_in_their_own_row(fit):
     effects = draws.effects.copy()
     effects[2, :, 500:] += 5
     estimate = replace(fit._estimate, draws=replace(draws, effects=effects))
-    r_hat = pglmm.Fit(fit._design, estimate).diagnostics()["r_hat"]
+    r_hat = pglmm.Fit(Result(fit._design, estimate)).diagnostics()["r_hat"]
     assert r_hat["site 3"].max() > 1.5
     assert r_hat.drop("site 3").max() < 1.05
 

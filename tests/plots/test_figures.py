@@ -14,6 +14,7 @@ from scipy import signal, stats
 from support import rdataset
 
 import pglmm
+from pglmm._results.result import Result
 from pglmm._results.tables import named_draws
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")  # such as a collapsed layout
@@ -165,7 +166,7 @@ def row_labels(axes):
 def with_evidence(fit, **changes):
     path = fit._estimate.path
     path = replace(path, evidence=replace(path.evidence, **changes))
-    return pglmm.Fit(fit._design, replace(fit._estimate, path=path))
+    return pglmm.Fit(Result(fit._design, replace(fit._estimate, path=path)))
 
 
 def test_the_model_that_the_evidence_chose_is_on_no_sweep(fit):
@@ -241,7 +242,7 @@ def test_models_that_did_not_converge_are_crossed(fit):
     first, *rest = fit._estimate.path.steps
     failed = replace(first, model=replace(first.model, converged=False))
     estimate = replace(fit._estimate, path=replace(fit._estimate.path, steps=[failed, *rest]))
-    assert "Not converged" in words(pglmm.Fit(fit._design, estimate).plot_path())
+    assert "Not converged" in words(pglmm.Fit(Result(fit._design, estimate)).plot_path())
     assert "Not converged" not in words(fit.plot_path())
 
 
