@@ -1,4 +1,4 @@
-"""Draw the tutorial's pictures again, by running its code: `python docs/images/make.py`."""
+"""Draw the pictures of the README and the tutorial again: `python docs/images/make.py`."""
 
 import contextlib
 import re
@@ -8,7 +8,8 @@ from pathlib import Path
 
 if __name__ == "__main__":
     images = Path(__file__).resolve().parent
-    page = (images.parent / "tutorial.md").read_text(encoding="utf-8")
+    pages = (images.parents[1] / "README.md", images.parent / "tutorial.md")
+    page = "".join(each.read_text(encoding="utf-8") for each in pages)
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         exec("\n".join(re.findall(r"^```python\n(.*?)^```", page, re.DOTALL | re.MULTILINE)), {})
         for picture in Path().glob("*.png"):
