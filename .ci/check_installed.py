@@ -11,7 +11,8 @@ assert (package / "py.typed").exists()
 assert list(package.glob("_stan/*.stan"))
 
 data = pglmm.sim_data(n=1000, ptot=6, pnonzero=2, nstudies=10, seed=1)
-fit = pglmm.glmm_pen("y ~ . + (. | group)", data, covar="independent", seed=1)
+options = {"covar": "independent", "optim_options": pglmm.OptimControl(sampler="stan")}
+fit = pglmm.glmm_pen("y ~ . + (. | group)", data, seed=1, **options)
 print(fit.summary())
 assert "NUTS" in str(fit.summary())
 assert fit.converged

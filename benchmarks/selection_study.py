@@ -32,7 +32,10 @@ PAPER = {
 METHODS = {
     "default": {},
     "hierarchy": {"hierarchy": True},
-    "BICq": {"tuning_options": pglmm.SelectControl(bic_option="BICq")},
+    "BICq": {
+        "tuning_options": pglmm.SelectControl(bic_option="BICq"),
+        "optim_options": pglmm.OptimControl(sampler="stan"),
+    },
 }
 TABLE = {f"p {p}, K {K}, variance {v}": (p, K, v) for p, K, v in PAPER}
 SIGNALS = {"strong": {}, "weak": {"effect": 0.3}, "none": {"signal": False}}

@@ -151,8 +151,11 @@ class OptimControl:
 
     Parameters
     ----------
-    sampler : {"stan", "random_walk", "independence"}
-        The E-step's sampler. A Gaussian response needs none.
+    sampler : {"auto", "quadrature", "stan", "random_walk", "independence"}
+        The E-step. "auto" is adaptive quadrature for a model with up to three random effects in a
+        group, and otherwise Stan's NUTS. It is NUTS throughout, like "stan",
+        if you set `nmc_start`, `nmc_max`, `m` or `stan_backend`, which are about draws.
+        "quadrature" refuses more effects. A Gaussian response needs none of these.
     stan_backend : {"stanli", "cmdstanpy"}
         What runs Stan's NUTS.
     var_start : "recommend" or float
@@ -187,7 +190,7 @@ class OptimControl:
     'random_walk'
     """
 
-    sampler: str = "stan"
+    sampler: str = "auto"
     stan_backend: str = "stanli"
     var_start: str | float = "recommend"
     var_restrictions: str = "none"
@@ -204,7 +207,8 @@ class OptimControl:
     nmc_report: int = 1000
 
     def __post_init__(self) -> None:
-        _settle(self, "sampler", check.choice, ("stan", "random_walk", "independence"))
+        samplers = ("auto", "quadrature", "stan", "random_walk", "independence")
+        _settle(self, "sampler", check.choice, samplers)
         _settle(self, "stan_backend", check.choice, ("stanli", "cmdstanpy"))
         if isinstance(self.var_start, str):
             _settle(self, "var_start", check.choice, ("recommend",))

@@ -72,7 +72,7 @@ def finish(
         estimated=estimated,
         size=Size.of(problem, theta, estimated),
         engine=method.engine,
-        method=words or method.words(problem),
+        method=words or method.words(problem, draws is not None),
         path=path,
         penalty=penalty,
         is_shrunk=is_shrunk,

@@ -123,13 +123,15 @@ class JointSearch:
                 f"; {criterion} chose lambda0 = {best.lambda0 * unit:.4g}, lambda1 = "
                 f"{best.lambda1 * unit:.4g}"
             )
-            draws = mcecm.draw(best.model.theta, method.optim.nmc_report) if mcecm else None
+            draws = mcecm.final_draws(best.model.theta) if mcecm else None
         else:
             words += "; its path proposed models, and the evidence chose"
             draws, doubts = _last_stage(design, method, stage, path, estimated, for_reference)
+        has_sampled = mcecm is not None and mcecm.e_step.runs > 0
         return finish(
             design, method, path.best.model, estimated, path, rng,
             penalty=words, is_shrunk=True, doubts=doubts, draws=draws,
+            words=method.words(problem, draws is not None, has_sampled),
         )  # fmt: skip
 
 

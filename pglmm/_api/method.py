@@ -11,6 +11,7 @@ from pglmm._errors import InputError
 from pglmm._laplace.engine import ON_A_PATH, TIGHT, LaplaceEngine
 from pglmm._laplace.starter import Starter
 from pglmm._mcecm.engine import Draws, McecmEngine
+from pglmm._mcecm.quadrature import MOST_EFFECTS
 from pglmm._mcecm.samplers.choose import choose_sampler
 from pglmm._mcecm.sizes import check_draws
 from pglmm._model.engine import Model
@@ -60,28 +61,36 @@ class Method:
         points: int = _POINTS,
         growth: int = _FINAL_GROWTH,
     ) -> tuple[Model, Draws | None]:
-        """The Laplace solution; under MCECM, then EM on few draws, and EM again on many."""
+        """Under MCECM: quadrature; or the Laplace solution, EM on few draws, and EM on many."""
         if self.engine == "laplace":
             report(0, 1)
             return LaplaceEngine(problem, TIGHT).fit(penalty, start, free), None
         engine = self.mcecm(problem, rng, points)
         report(0, 4)
-        stopping = TIGHT if problem.likelihood.is_normal else ON_A_PATH
-        laplace = LaplaceEngine(problem, stopping).approach(penalty, start, free)
-        if not np.isfinite(laplace.log_lik):
-            return laplace, None
+        if not engine.integrates(start):
+            stopping = TIGHT if problem.likelihood.is_normal else ON_A_PATH
+            laplace = LaplaceEngine(problem, stopping).approach(penalty, start, free)
+            if not np.isfinite(laplace.log_lik):
+                return laplace, None
+            start = laplace.theta
         report(1, 4)
-        theta, _, iterations = engine.iterate(penalty, laplace.theta, free)
+        theta, converged, iterations = engine.iterate(penalty, start, free)
         report(2, 4)
+        if engine.integrates(theta):
+            return engine.model(theta, converged, iterations), None
         engine.e_step.grow_to(self.optim.nmc_max or growth * engine.e_step.size)
         model = engine.fit(penalty, theta, free)
         report(3, 4)
         model = replace(model, iterations=iterations + model.iterations)
-        return model, engine.draw(model.theta, self.optim.nmc_report)
+        return model, engine.final_draws(model.theta)
 
-    def words(self, problem: Problem) -> str:
+    def words(self, problem: Problem, has_draws: bool = True, path_has_draws: bool = False) -> str:
         if self.engine == "mcecm":
-            return f"MCECM ({choose_sampler(problem.likelihood, self.optim, self.adapt)[1]})"
+            if not (has_draws or path_has_draws):
+                return "MCECM (adaptive quadrature)"
+            sampler = choose_sampler(problem.likelihood, self.optim, self.adapt)[1]
+            mixed = f"adaptive quadrature; on the path also {sampler}"
+            return f"MCECM ({sampler if has_draws else mixed})"
         return "the Laplace engine" + " (exact likelihood)" * problem.likelihood.is_normal
 
 
@@ -104,5 +113,12 @@ class MethodRequest:
             )
         if several or self.engine == "laplace":
             return Method("laplace", self.optim, self.adapt)
-        check_draws(design.problem, self.optim)
+        problem = design.problem
+        effects = sum(term.covariance.shape[1] for term in problem.terms)
+        if self.optim.sampler == "quadrature" and effects > MOST_EFFECTS:
+            raise InputError(
+                f"Quadrature takes up to {MOST_EFFECTS} random effects in a group, and this model "
+                f"has {effects}. Use sampler='auto'."
+            )
+        check_draws(problem, self.optim)
         return Method("mcecm", self.optim, self.adapt)

@@ -14,6 +14,7 @@ from pglmm._laplace.objective import LaplacePoint
 from pglmm._mcecm.e_step import Sample
 from pglmm._mcecm.engine import Draws
 from pglmm._mcecm.m_step import Expectation, QPoint
+from pglmm._mcecm.quadrature import Quadrature, QuadraturePoint
 from pglmm._mcecm.samplers.base import Chains
 from pglmm._mcecm.whitening import Whitened
 from pglmm._model.problem import Problem
@@ -29,9 +30,11 @@ _LEAST_ROOT = 1e-12  # of the largest singular value: below this they are roundi
 _LEAST_SHARE = 1e-8  # of the working information: away from a maximum, errors are huge, not NaN
 _FLAT_VARIANCE = 0.05  # a variance parameter with less information is held where it is
 
+Score = Callable[[Array], Array]
+
 
 def fixed_covariance_root(
-    problem: Problem, theta: Array, estimated: Mask, draws: Draws | None
+    problem: Problem, theta: Array, estimated: Mask, draws: Draws | None, by_quadrature: bool
 ) -> tuple[Indices, Array]:
     """The fixed effects that were estimated, and R, where R R' is their standardised covariance.
 
@@ -51,15 +54,16 @@ def fixed_covariance_root(
     firm = reach < _FLAT_REACH
     basis = np.zeros((problem.size, firm.sum()))
     basis[fixed] = root[:, firm]
-    information = _information(point, draws, basis, _STEP / np.maximum(reach[firm], 1))
+    score = _exact_score(point) if by_quadrature else _score_function(point, draws)
+    information = _information(point, score, basis, _STEP / np.maximum(reach[firm], 1))
     shares, turn = np.linalg.eigh(information)
     root[:, firm] = root[:, firm] @ turn / np.sqrt(np.maximum(shares, _LEAST_SHARE))
     return fixed, root
 
 
-def _information(point: LaplacePoint, draws: Draws | None, basis: Array, steps: Array) -> Array:
+def _information(point: LaplacePoint, score: Score, basis: Array, steps: Array) -> Array:
     """Along the columns of `basis`, with the variances and the dispersion profiled out."""
-    problem, theta, score = point.problem, point.theta, _score_function(point, draws)
+    problem, theta = point.problem, point.theta
 
     def slopes(directions: Array, lengths: Array) -> Array:
         changes = np.zeros_like(directions)
@@ -77,7 +81,14 @@ def _information(point: LaplacePoint, draws: Draws | None, basis: Array, steps: 
     return (own + own.T) / 2 - (cross / values[informative]) @ cross.T
 
 
-def _score_function(point: LaplacePoint, draws: Draws | None) -> Callable[[Array], Array]:
+def _exact_score(point: LaplacePoint) -> Score:
+    """Minus the score of the quadrature, by the rule that is nearest to the exact one."""
+    target = Whitened.at_mode(point.problem, point.theta, point.mode)
+    rule = Quadrature().rule(target)[0]
+    return lambda theta: QuadraturePoint(point.problem, theta, point.mode, rule).gradient
+
+
+def _score_function(point: LaplacePoint, draws: Draws | None) -> Score:
     """Minus the score. Under MCECM it is the mean complete-data score over reweighted draws.
 
     The derivative of that is Louis's identity: the mean complete-data information, less the

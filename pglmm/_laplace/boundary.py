@@ -10,6 +10,8 @@ from pglmm._laplace.objective import LaplacePoint
 from pglmm._model.problem import Problem
 from pglmm._types import Array, Mask
 
+FAINT_SIGNAL = 1e-3  # a row of Gamma with less changes no digit of the log-likelihood that counts
+
 
 def row_information(problem: Problem, weights: Array) -> list[Array]:
     """For each row of each Gamma, sum_i w_i z_i^2: a variance times this is its total signal."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pglmm._laplace.boundary import revived, snapped
+from pglmm._laplace.boundary import FAINT_SIGNAL, revived, snapped
 from pglmm._laplace.objective import BREAKDOWN, LaplacePoint
 from pglmm._model.engine import Model
 from pglmm._model.penalties import Penalty
@@ -40,7 +40,7 @@ def optimise(
         point = solution.point
         if not np.isfinite(point.value):
             return solution
-        theta = snapped(problem, point.theta, point.mode.weights, 1e-3)
+        theta = snapped(problem, point.theta, point.mode.weights, FAINT_SIGNAL)
         if not np.array_equal(theta, point.theta):
             point = point.at(theta)
         return Solution(point, solution.converged, solution.iterations)

@@ -5,12 +5,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pglmm._laplace.boundary import revived, snapped
+from pglmm._laplace.boundary import FAINT_SIGNAL, revived, snapped
 from pglmm._laplace.engine import ON_A_PATH, LaplaceEngine, restarted
 from pglmm._laplace.objective import LaplacePoint
 from pglmm._mcecm.came import came
 from pglmm._mcecm.e_step import EStep
-from pglmm._mcecm.m_step import m_step
+from pglmm._mcecm.m_step import QPoint
+from pglmm._mcecm.quadrature import (
+    ACCURATE,
+    MOST_EFFECTS,
+    Quadrature,
+    QuadraturePoint,
+    Rule,
+)
 from pglmm._mcecm.samplers.base import CHAINS, Sampler, Statistics
 from pglmm._mcecm.sizes import most_draws
 from pglmm._mcecm.whitening import Whitened
@@ -18,7 +25,9 @@ from pglmm._model.engine import Model
 from pglmm._model.penalties import Penalty
 from pglmm._model.problem import Problem
 from pglmm._options import OptimControl
-from pglmm._solvers.newton import Stopping
+from pglmm._solvers.marginal import MarginalPoint
+from pglmm._solvers.modes import Mode
+from pglmm._solvers.newton import Stopping, minimise
 from pglmm._types import Array, Indices, Mask
 
 # A row of Gamma with less total signal than this is within Monte Carlo noise of zero.
@@ -53,6 +62,12 @@ class McecmEngine:
         self.e_step = EStep(problem, sampler, options.nmc_start or min(100, most), most, rng)
         self.laplace = LaplaceEngine(problem, stopping)
         self.points = options.m or points
+        about_draws = options.nmc_start or options.nmc_max or options.m
+        is_open = options.sampler == "auto" and options.stan_backend == "stanli" and not about_draws
+        is_allowed = is_open or options.sampler == "quadrature"
+        self._may_integrate = is_allowed and not problem.likelihood.is_normal
+        self._quadrature = Quadrature(max(ACCURATE, stopping.gain))
+        self._last_rule: tuple[Mode, Rule, bool] | None = None
         # Every model's log-likelihood uses the same points, so that their differences are precise.
         self._came_seed = int(rng.integers(2**63))
 
@@ -62,6 +77,24 @@ class McecmEngine:
             self.laplace.last = point
         return point
 
+    def _rule(self, point: LaplacePoint) -> Rule | None:
+        """The quadrature that stands in for draws here, if the model has few enough effects."""
+        if not self._may_integrate or not np.isfinite(point.value) or point.mode.loadings.size == 0:
+            return None
+        if point.mode.loadings.parts[0].width > MOST_EFFECTS:
+            return None
+        if self._last_rule is None or self._last_rule[0] is not point.mode:
+            target = Whitened.at_mode(self.problem, point.theta, point.mode)
+            self._last_rule = point.mode, *self._quadrature.rule(target)
+        return self._last_rule[1]
+
+    def _is_broken(self, point: LaplacePoint) -> bool:
+        return self._rule(point) is not None and not (self._last_rule and self._last_rule[2])
+
+    def integrates(self, theta: Array) -> bool:
+        """Whether the E-step at theta is by quadrature."""
+        return self._rule(self._point(theta)) is not None
+
     def fit(
         self,
         penalty: Penalty,
@@ -69,8 +102,11 @@ class McecmEngine:
         free: Mask,
         give_up: Callable[[LaplacePoint], bool] | None = None,
     ) -> Model:
-        theta, converged, iterations = self.iterate(penalty, start, free, give_up)
+        return self.model(*self.iterate(penalty, start, free, give_up))
+
+    def model(self, theta: Array, converged: bool, iterations: int) -> Model:
         log_lik = self.log_likelihood(theta)
+        converged = converged and not self._is_broken(self._point(theta))
         canonical = self.problem.with_gammas(theta, self.problem.gammas(theta))
         return Model(canonical, log_lik, converged and bool(np.isfinite(log_lik)), iterations)
 
@@ -88,14 +124,16 @@ class McecmEngine:
             point = self._point(history[-1])
             if not np.isfinite(point.value):
                 return history[max(len(history) - 2, 0)], False, iteration
-            if give_up is not None and give_up(point):
+            is_lost = iteration > 1 and self._is_broken(point)
+            if is_lost or (give_up is not None and give_up(point)):
                 return history[-1], False, iteration
             theta, at_rest = self._step(point, penalty, free)
             earlier = history[max(len(history) - options.t, 0)]
             distance = np.linalg.norm(theta - earlier) / (np.count_nonzero(earlier) or 1)
             passes = passes + 1 if len(history) >= options.t and distance < options.conv_em else 0
             history.append(theta)
-            if not at_rest and (ahead := self._leap(history, penalty)) is not None:
+            is_creeping = not at_rest and self._rule(point) is None
+            if is_creeping and (ahead := self._leap(history, penalty)) is not None:
                 history, passes = [ahead], 0
             if at_rest or passes >= options.mcc:
                 lifted = may_revive and revived(self._point(theta), free & ~penalty.penalised)
@@ -113,10 +151,15 @@ class McecmEngine:
             exact = problem.likelihood.is_normal or not problem.alive(model.theta)[0].any()
             return model.theta, exact and model.converged
         stopping = Stopping(self.laplace.stopping.gain, options.conv_cd, options.maxit_cd)
-        expectation = self.e_step(point.theta, point.mode)
-        solution = m_step(problem, point.theta, expectation, penalty, free, stopping)
+        start: MarginalPoint
+        if rule := self._rule(point):
+            start, faint = QuadraturePoint(problem, point.theta, point.mode, rule), FAINT_SIGNAL
+        else:
+            expectation = self.e_step(point.theta, point.mode)
+            start, faint = QPoint(problem, point.theta, expectation), _NOISE_SIGNAL
+        solution = minimise(start, penalty, free, stopping)
         theta = solution.point.theta
-        tidy = snapped(problem, theta, point.mode.weights, _NOISE_SIGNAL)
+        tidy = snapped(problem, theta, point.mode.weights, faint)
         if not np.array_equal(tidy == 0, theta == 0):
             return tidy, False
         return theta, solution.converged and solution.iterations == 0
@@ -157,15 +200,21 @@ class McecmEngine:
         return None
 
     def log_likelihood(self, theta: Array) -> float:
-        """CAME, or the closed form where there is one."""
+        """By a closed form or quadrature where they serve, and otherwise by CAME."""
         point = self._point(theta)
         exact = self.problem.likelihood.is_normal or not np.isfinite(point.value)
         if exact or point.mode.loadings.size == 0:
             return -point.value
+        if rule := self._rule(point):
+            return -QuadraturePoint(self.problem, theta, point.mode, rule).value
         expectation = self.e_step(theta, point.mode)
         whitened = Whitened.at_mode(self.problem, theta, point.mode)
         rng = np.random.default_rng(self._came_seed)
         return came(whitened, expectation.u, expectation.weights, self.points, rng)
+
+    def final_draws(self, theta: Array) -> Draws | None:
+        """Those that standard errors and diagnostics rest on. Quadrature needs none."""
+        return None if self.integrates(theta) else self.draw(theta, self.options.nmc_report)
 
     def draw(self, theta: Array, size: int) -> Draws:
         """Fresh draws from the posterior at theta."""

@@ -11,14 +11,12 @@ from functools import cached_property
 import numpy as np
 
 from pglmm._mcecm.whitening import Whitened, batch_losses
-from pglmm._model.penalties import Penalty
 from pglmm._model.problem import Problem
 from pglmm._solvers.loadings import Loadings
 from pglmm._solvers.marginal import MarginalPoint
 from pglmm._solvers.modes import Mode
-from pglmm._solvers.newton import Solution, Stopping, minimise
 from pglmm._solvers.precision import BlockPrecision
-from pglmm._types import Array, Mask
+from pglmm._types import Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,27 +36,41 @@ class Expectation:
         return (self.u * self.weights[:, None]) @ self.u.transpose(0, 2, 1)
 
 
+def moved(problem: Problem, theta: Array, anchor: Mode) -> tuple[Whitened, Mode]:
+    """The change of variables and the mode at theta, in the working model at `anchor`."""
+    loadings = Loadings(problem, theta, columns=[anchor.loadings.parts[0].columns])
+    part = loadings.parts[0]
+    precision = BlockPrecision(part, anchor.weights)
+    response = anchor.score + anchor.weights * (anchor.eta - problem.fixed_part(theta))
+    mean = precision.solve(loadings.transposed_dot(response))
+    whitened = Whitened(problem, theta, part, precision, mean)
+    score = anchor.score - anchor.weights * (whitened.centre - anchor.eta)
+    mode = Mode(
+        loadings, precision, mean, whitened.centre, score, anchor.weights, 0 * score, np.nan
+    )
+    return whitened, mode
+
+
 class QPoint(MarginalPoint):
     """Q(theta) = E[-log f(y | alpha) + alpha'alpha / 2] - log |L|, with its gradient."""
 
-    def __init__(self, problem: Problem, theta: Array, expectation: Expectation) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        theta: Array,
+        expectation: Expectation,
+        known: tuple[Whitened, Mode] | None = None,
+    ) -> None:
+        """`known` is what `moved` gives here, if the caller has it."""
         super().__init__(problem, theta)
-        self.expectation = expectation
-        anchor = expectation.mode
-        loadings = Loadings(problem, theta, columns=[anchor.loadings.parts[0].columns])
-        part = loadings.parts[0]
+        self.expectation, anchor = expectation, expectation.mode
         try:
-            precision = BlockPrecision(part, anchor.weights)
+            whitened, self.mode = known or moved(problem, theta, anchor)
         except np.linalg.LinAlgError:
             self.value = np.inf
             return
+        self.whitened, mean, precision = whitened, self.mode.u, self.mode.precision
         self._response = anchor.score + anchor.weights * (anchor.eta - problem.fixed_part(theta))
-        mean = precision.solve(loadings.transposed_dot(self._response))
-        whitened = self.whitened = Whitened(problem, theta, part, precision, mean)
-        score = anchor.score - anchor.weights * (whitened.centre - anchor.eta)
-        self.mode = Mode(
-            loadings, precision, mean, whitened.centre, score, anchor.weights, 0 * score, np.nan
-        )
         loss, self._scores = whitened.averages(expectation.u, expectation.weights)
         self._shift = np.einsum("krs,ks->kr", whitened.root, expectation.first_moment)
         self._scatter = whitened.root @ expectation.second_moment
@@ -100,15 +112,3 @@ class QPoint(MarginalPoint):
             return float(np.vdot(losses, expectation.weights))
 
         return self._chain_rule(by_eta, [(part, by_values)], of_dispersion)
-
-
-def m_step(
-    problem: Problem,
-    theta: Array,
-    expectation: Expectation,
-    penalty: Penalty,
-    free: Mask,
-    stopping: Stopping,
-) -> Solution[QPoint]:
-    """Minimise Q plus the penalty, from theta."""
-    return minimise(QPoint(problem, theta, expectation), penalty, free, stopping)

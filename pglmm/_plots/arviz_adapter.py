@@ -36,7 +36,7 @@ def _arviz() -> ModuleType:
 def to_arviz(result: Result) -> Any:
     """`Fit.to_arviz`. Its class depends on the version of ArviZ."""
     design = result.design
-    draws = named_draws(design, result.estimate)
+    draws = named_draws(design, result.with_draws.estimate)
     arviz, posterior = _arviz(), _posterior(draws)
     import xarray as xr
 
@@ -63,7 +63,7 @@ def to_arviz(result: Result) -> Any:
 
 def diagnostics(result: Result) -> pd.DataFrame:
     """`Fit.diagnostics`."""
-    draws = named_draws(result.design, result.estimate)
+    draws = named_draws(result.design, result.with_draws.estimate)
     index = pd.MultiIndex.from_product([draws.groups, draws.terms], names=["group", "term"])
     if not draws.terms:
         return pd.DataFrame(index=index, columns=["mean", "sd", *_DIAGNOSTICS], dtype=float)

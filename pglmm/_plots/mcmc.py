@@ -34,7 +34,7 @@ def plot_draws(
     kinds = [check.choice("plots", kind, (*_KINDS, "all")) for kind in _several("plots", plots)]
     kinds = list(_KINDS if "all" in kinds else dict.fromkeys(kinds))
     width = None if bin_width is None else check.number("bin_width", bin_width, 0)
-    draws, notes = named_draws(result.design, result.estimate), []
+    draws, notes = named_draws(result.design, result.with_draws.estimate), []
 
     groups = np.arange(len(draws.groups)) if _is_all(grps) else _find_groups(draws.groups, grps)
     if check.flag("numeric_grp_order", numeric_grp_order):

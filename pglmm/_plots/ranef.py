@@ -33,11 +33,11 @@ def plot_ranef(result: Result, factor: str | None, level: float = 0.95) -> Figur
 
     tails = np.array([1 - level, 1 + level]) / 2
     # A Gaussian response has a normal posterior, whose exact quantiles beat those of its draws.
-    if result.estimate.draws is None or design.problem.likelihood.is_normal:
+    if result.estimate.engine != "mcecm" or design.problem.likelihood.is_normal:
         sd = _conditional_sd(result, i, groups, terms)
         bounds, origin = modes + special.ndtri(tails)[:, None, None] * sd, "conditional variances"
     else:
-        values = named_draws(design, result.estimate).values[:, :, groups, : len(terms)]
+        values = named_draws(design, result.with_draws.estimate).values[:, :, groups, : len(terms)]
         bounds, origin = np.quantile(values, tails, axis=(0, 1)), "draws"
 
     size = (max(1.2 + 1.6 * columns, 4.5), 1.0 + rows * (0.7 + 0.135 * max(len(groups), 5)))

@@ -107,7 +107,7 @@ def _diagnostics(result: Result) -> str:
     verdict = "converged" if result.estimate.converged else "<strong>did not converge</strong>"
     parts = [f"<p>The reported model {verdict}.</p>", "<h3>Residuals</h3>"]
     parts += [_image(plot_residuals(result), "Residuals against fitted values"), "<h3>Chains</h3>"]
-    if result.estimate.draws is None:
+    if result.estimate.engine != "mcecm":
         return "\n".join([*parts, "<p>This fit used no MCMC, so it has no chains.</p>"])
     table = diagnostics(result)
     if table.empty:

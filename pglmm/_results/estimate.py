@@ -39,6 +39,10 @@ class Estimate:
     warnings: tuple[str, ...] = ()
     settings: Settings = field(default_factory=Settings)
 
+    @property
+    def is_by_quadrature(self) -> bool:
+        return self.engine == "mcecm" and self.draws is None
+
     def controls(self) -> tuple[OptimControl, AdaptControl]:
         """The options that the engine ran with."""
         optim, adapt = self.settings["optim"], self.settings["adapt"]

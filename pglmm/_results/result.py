@@ -15,8 +15,8 @@ from pglmm._formula.terms import unordered
 from pglmm._inference.covariance import fixed_covariance_root
 from pglmm._model.criteria import criteria
 from pglmm._results import tables
-from pglmm._results.bicq import with_bicq
 from pglmm._results.estimate import Estimate
+from pglmm._results.on_demand import with_bicq, with_draws
 from pglmm._results.predict import Predictor
 from pglmm._results.scale import UserScale
 from pglmm._threads import numerical_work
@@ -101,6 +101,11 @@ class Result:
         """The same, with BICq for every model on the path if it can have one."""
         return Result(self.design, with_bicq(self.design.problem, self.estimate))
 
+    @cached_property
+    def with_draws(self) -> "Result":
+        """The same, with chains if its engine is MCECM."""
+        return Result(self.design, with_draws(self.design.problem, self.estimate))
+
     def criteria(self) -> dict[str, float]:
         estimate, rows = self.estimate, tables.count_rows(self.design)
         q_deviance = estimate.path.best.q_deviance if estimate.is_shrunk else None
@@ -117,8 +122,9 @@ class Result:
             )
         with numerical_work():
             index, root = fixed_covariance_root(
-                design.problem, estimate.theta, estimate.estimated, estimate.draws
-            )
+                design.problem, estimate.theta, estimate.estimated, estimate.draws,
+                estimate.is_by_quadrature,
+            )  # fmt: skip
         transform = design.fixed.transform[:, index[index < p]]
         kept = np.flatnonzero(abs(transform).sum(axis=1))
         kept = kept[kept >= self.scale.shown.start]

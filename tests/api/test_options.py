@@ -218,7 +218,7 @@ class TestEm:
         assert len(caught) == 1 and not fit.converged and iterations(fit) == 2
 
     def test_conv_cd_and_maxit_cd_say_when_an_m_step_ends(self, watch):
-        steps = watch(engine, "m_step")
+        steps = watch(engine, "minimise")
 
         def longest(**optim):
             steps.results.clear()

@@ -16,7 +16,7 @@ from support import (
     textbook_penalty,
 )
 
-from pglmm._mcecm.m_step import Expectation, QPoint, m_step
+from pglmm._mcecm.m_step import Expectation, QPoint
 from pglmm._mcecm.whitening import Whitened
 from pglmm._model.covariance import Block
 from pglmm._model.penalties import PenaltyShape
@@ -130,8 +130,8 @@ def test_no_step_raises_the_penalised_objective(case):
 def test_the_m_step_ends_at_its_optimality_conditions(case):
     own = Penalised(*case)
     with numerical_work():
-        solution = m_step(
-            own.problem, own.start, own.expectation, own.penalty, own.free, Stopping()
+        solution = minimise(
+            QPoint(own.problem, own.start, own.expectation), own.penalty, own.free, Stopping()
         )
     assert solution.converged
     theta = solution.point.theta
@@ -146,7 +146,7 @@ def test_the_m_step_ends_at_its_optimality_conditions(case):
 def test_parameters_that_are_not_free_stay_where_they_are():
     own = Penalised("logit", "independent", "MCP", 1.0)
     free = np.arange(own.problem.size) % 2 == 0
-    theta = m_step(
-        own.problem, own.start, own.expectation, own.penalty, free, Stopping()
+    theta = minimise(
+        QPoint(own.problem, own.start, own.expectation), own.penalty, free, Stopping()
     ).point.theta
     assert np.array_equal(theta != own.start, free)

@@ -6,7 +6,8 @@ from pglmm._mcecm.samplers.nuts import NutsSampler
 from pglmm._model.likelihoods import Likelihood
 from pglmm._options import AdaptControl, OptimControl
 
-_BURN_IN = {"stan": 15, "independence": 50, "random_walk": 200}
+_BURN_IN = {"independence": 50, "random_walk": 200}
+_NUTS_BURN_IN = 15
 
 
 def choose_sampler(
@@ -15,7 +16,8 @@ def choose_sampler(
     """A new sampler, and its name for the summary."""
     if likelihood.is_normal:
         return NormalSampler(), "closed-form E-step"
-    burn_in = _BURN_IN[optim.sampler] if optim.nmc_burnin is None else optim.nmc_burnin
+    default = _BURN_IN.get(optim.sampler, _NUTS_BURN_IN)
+    burn_in = default if optim.nmc_burnin is None else optim.nmc_burnin
     if optim.sampler == "independence":
         return IndependenceSampler(burn_in), "independence sampler"
     if optim.sampler == "random_walk":

@@ -1,0 +1,48 @@
+"""What a fit did not need, and draws only when it is asked for. Each comes from a saved seed."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pglmm._errors import ConvergenceWarning, warn
+from pglmm._mcecm.engine import McecmEngine
+from pglmm._mcecm.mixing import mixing_problem
+from pglmm._mcecm.reference import QReference
+from pglmm._mcecm.samplers.choose import choose_sampler
+from pglmm._mcecm.sizes import check_draws
+from pglmm._model.problem import Problem
+from pglmm._results.estimate import Estimate
+from pglmm._threads import numerical_work
+
+
+def _engine(problem: Problem, estimate: Estimate, seed: int) -> McecmEngine:
+    optim, adapt = estimate.controls()
+    check_draws(problem, optim)
+    sampler = choose_sampler(problem.likelihood, optim, adapt)[0]
+    return McecmEngine(problem, sampler, optim, np.random.default_rng(seed), 0)
+
+
+def with_draws(problem: Problem, estimate: Estimate) -> Estimate:
+    """The estimate, with chains at its theta if it was fitted by quadrature."""
+    if not estimate.is_by_quadrature:
+        return estimate
+    with numerical_work():
+        engine = _engine(problem, estimate, estimate.settings["seed"])
+        draws = engine.draw(estimate.theta, engine.options.nmc_report)
+    if poor := mixing_problem(draws):
+        warn(f"{poor} The estimates do not depend on them.", ConvergenceWarning)
+    return replace(estimate, draws=draws)
+
+
+def with_bicq(problem: Problem, estimate: Estimate) -> Estimate:
+    """The estimate, with every step scored on draws from the least penalised one."""
+    path = estimate.path
+    if path.evidence is None or estimate.engine != "mcecm" or path.best.q_deviance is not None:
+        return estimate
+    with numerical_work():
+        engine = _engine(problem, estimate, path.evidence.seed)
+        reference = QReference.drawn(engine, path.steps[0].model.theta)
+        models = dict.fromkeys(step.model for step in path.steps)
+        deviances = {model: reference.deviance(problem, model.theta) for model in models}
+    steps = [replace(step, q_deviance=deviances[step.model]) for step in path.steps]
+    return replace(estimate, path=replace(path, steps=steps))
