@@ -94,6 +94,7 @@ def test_sparse_and_constant_columns_keep_their_places():
 
 def test_a_random_state_repeats_an_mcecm_fit():
     options = {"tuning_options": pglmm.SelectControl(bic_option="BIC")}
+    options["optim_options"] = pglmm.OptimControl(sampler="stan")
     model = GLMMClassifier(lambda0=0.05, options=options, random_state=1)
     first, again, other = (
         clone(model).set_params(random_state=seed).fit(X, LABELS, groups=GROUPS).intercept_

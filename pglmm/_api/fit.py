@@ -377,7 +377,10 @@ class Fit:
         return plot_ranef(self._result, factor, level)
 
     def to_arviz(self) -> Any:
-        """The final draws for ArviZ: an InferenceData under 0.x, and a DataTree under 1.x."""
+        """The final draws for ArviZ: an InferenceData under 0.x, and a DataTree under 1.x.
+
+        A fit by quadrature draws them now, by NUTS at its estimates.
+        """
         from pglmm._plots.arviz_adapter import to_arviz
 
         return to_arviz(self._result)

@@ -66,7 +66,8 @@ class McecmEngine:
         is_open = options.sampler == "auto" and options.stan_backend == "stanli" and not about_draws
         is_allowed = is_open or options.sampler == "quadrature"
         self._may_integrate = is_allowed and not problem.likelihood.is_normal
-        self._quadrature = Quadrature(max(ACCURATE, stopping.gain))
+        # The groups' errors change little between models, so a rough path bears ten times its gain.
+        self._quadrature = Quadrature(max(ACCURATE, 10 * stopping.gain))
         self._last_rule: tuple[Mode, Rule, bool] | None = None
         # Every model's log-likelihood uses the same points, so that their differences are precise.
         self._came_seed = int(rng.integers(2**63))

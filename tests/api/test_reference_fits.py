@@ -53,8 +53,14 @@ def assert_mcecm_reaches(name, **options):
 
 
 @pytest.mark.parametrize("name", names(lambda e: e["exact"] and has_one_factor(e)))
-def test_mcecm_reaches_the_exact_maximum_by_default(name):
-    assert_mcecm_reaches(name)
+def test_nuts_reaches_the_exact_maximum(name):
+    assert_mcecm_reaches(name, sampler="stan")
+
+
+@pytest.mark.parametrize("name", names(lambda e: e["exact"] and has_one_factor(e)))
+def test_the_default_reaches_it_as_closely_as_r_does(name):
+    expected = reference(name)
+    assert_reaches(expected.fit(), expected, coefficients=0.02, deviations=0.01, log_lik=0.01)
 
 
 @pytest.mark.parametrize("name", names(lambda entry: "nAGQ" not in entry["call"]))

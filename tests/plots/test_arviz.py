@@ -70,7 +70,7 @@ def test_diagnostics_match_arvizs_own_summary(fit):
 
 
 def test_chains_that_disagree_show_in_their_own_row(fit):
-    draws = fit._estimate.draws
+    draws = fit._result.with_draws.estimate.draws
     effects = draws.effects.copy()
     effects[2, :, 500:] += 5
     estimate = replace(fit._estimate, draws=replace(draws, effects=effects))

@@ -292,7 +292,7 @@ def test_a_blocks_intervals_are_those_of_the_normal_posterior():
 
 def test_intervals_under_mcecm_hold_their_share_of_the_draws(counts):
     (axes,) = counts.plot_ranef(level=0.8).axes
-    draws = named_draws(counts._design, counts._estimate).values[..., 0]
+    draws = named_draws(counts._design, counts._result.with_draws.estimate).values[..., 0]
     low, high = intervals(axes, axes).loc[counts.ranef().index.astype(str)].to_numpy().T
     assert_allclose(((low < draws) & (draws < high)).mean(axis=(0, 1)), 0.8, atol=0.01)
     assert_array_equal(axes.lines[0].get_xdata(), np.sort(counts.ranef()["Intercept"]))
