@@ -84,7 +84,7 @@ def _information(point: LaplacePoint, score: Score, basis: Array, steps: Array) 
 def _exact_score(point: LaplacePoint) -> Score:
     """Minus the score of the quadrature, by the rule that is nearest to the exact one."""
     target = Whitened.at_mode(point.problem, point.theta, point.mode)
-    rule = Quadrature().rule(target)[0]
+    rule = Quadrature().choose(target).rule
     return lambda theta: QuadraturePoint(point.problem, theta, point.mode, rule).gradient
 
 

@@ -14,9 +14,9 @@ from pglmm._mcecm.m_step import QPoint
 from pglmm._mcecm.quadrature import (
     ACCURATE,
     MOST_EFFECTS,
+    Choice,
     Quadrature,
     QuadraturePoint,
-    Rule,
 )
 from pglmm._mcecm.samplers.base import CHAINS, Sampler, Statistics
 from pglmm._mcecm.sizes import most_draws
@@ -68,7 +68,7 @@ class McecmEngine:
         self._may_integrate = is_allowed and not problem.likelihood.is_normal
         # The groups' errors change little between models, so a rough path bears ten times its gain.
         self._quadrature = Quadrature(max(ACCURATE, 10 * stopping.gain))
-        self._last_rule: tuple[Mode, Rule, bool] | None = None
+        self._last_choice: tuple[Mode, Choice] | None = None
         # Every model's log-likelihood uses the same points, so that their differences are precise.
         self._came_seed = int(rng.integers(2**63))
 
@@ -78,23 +78,24 @@ class McecmEngine:
             self.laplace.last = point
         return point
 
-    def _rule(self, point: LaplacePoint) -> Rule | None:
+    def _choice(self, point: LaplacePoint) -> Choice | None:
         """The quadrature that stands in for draws here, if the model has few enough effects."""
         if not self._may_integrate or not np.isfinite(point.value) or point.mode.loadings.size == 0:
             return None
         if point.mode.loadings.parts[0].width > MOST_EFFECTS:
             return None
-        if self._last_rule is None or self._last_rule[0] is not point.mode:
+        if self._last_choice is None or self._last_choice[0] is not point.mode:
             target = Whitened.at_mode(self.problem, point.theta, point.mode)
-            self._last_rule = point.mode, *self._quadrature.rule(target)
-        return self._last_rule[1]
+            self._last_choice = point.mode, self._quadrature.choose(target)
+        return self._last_choice[1]
 
     def _is_broken(self, point: LaplacePoint) -> bool:
-        return self._rule(point) is not None and not (self._last_rule and self._last_rule[2])
+        choice = self._choice(point)
+        return choice is not None and not choice.is_trusted
 
     def integrates(self, theta: Array) -> bool:
         """Whether the E-step at theta is by quadrature."""
-        return self._rule(self._point(theta)) is not None
+        return self._choice(self._point(theta)) is not None
 
     def fit(
         self,
@@ -133,7 +134,7 @@ class McecmEngine:
             distance = np.linalg.norm(theta - earlier) / (np.count_nonzero(earlier) or 1)
             passes = passes + 1 if len(history) >= options.t and distance < options.conv_em else 0
             history.append(theta)
-            is_creeping = not at_rest and self._rule(point) is None
+            is_creeping = not at_rest and self._choice(point) is None
             if is_creeping and (ahead := self._leap(history, penalty)) is not None:
                 history, passes = [ahead], 0
             if at_rest or passes >= options.mcc:
@@ -153,14 +154,16 @@ class McecmEngine:
             return model.theta, exact and model.converged
         stopping = Stopping(self.laplace.stopping.gain, options.conv_cd, options.maxit_cd)
         start: MarginalPoint
-        if rule := self._rule(point):
-            start, faint = QuadraturePoint(problem, point.theta, point.mode, rule), FAINT_SIGNAL
+        if choice := self._choice(point):
+            start = QuadraturePoint(problem, point.theta, point.mode, choice.rule)
         else:
             expectation = self.e_step(point.theta, point.mode)
-            start, faint = QPoint(problem, point.theta, expectation), _NOISE_SIGNAL
+            start = QPoint(problem, point.theta, expectation)
         solution = minimise(start, penalty, free, stopping)
         theta = solution.point.theta
-        tidy = snapped(problem, theta, point.mode.weights, faint)
+        tidy = snapped(
+            problem, theta, point.mode.weights, FAINT_SIGNAL if choice else _NOISE_SIGNAL
+        )
         if not np.array_equal(tidy == 0, theta == 0):
             return tidy, False
         return theta, solution.converged and solution.iterations == 0
@@ -206,8 +209,8 @@ class McecmEngine:
         exact = self.problem.likelihood.is_normal or not np.isfinite(point.value)
         if exact or point.mode.loadings.size == 0:
             return -point.value
-        if rule := self._rule(point):
-            return -QuadraturePoint(self.problem, theta, point.mode, rule).value
+        if choice := self._choice(point):
+            return choice.log_lik
         expectation = self.e_step(theta, point.mode)
         whitened = Whitened.at_mode(self.problem, theta, point.mode)
         rng = np.random.default_rng(self._came_seed)

@@ -22,6 +22,7 @@ from pglmm._types import Array
 _LADDERS = {1: (3, 5, 9, 15, 25, 41, 71, 121), 2: (3, 5, 7, 11, 17, 27, 41), 3: (3, 5, 7, 10, 14)}
 MOST_EFFECTS = max(_LADDERS)
 ACCURATE = 0.005  # the groups' errors in the log-likelihood, added without their signs
+_LEEWAY = 5.0  # on that for each further effect, where a finer rule costs several times as much
 # With this error in the average group, even on the finest rule, the posteriors are like walls: a
 # variance is running off to infinity, and draws would do no better.
 _BROKEN = 0.005
@@ -54,16 +55,23 @@ def _rule(effects: int, rung: int) -> Rule:
     return Rule(axis[index], log_weights[index].sum(axis=0))
 
 
+@dataclass(frozen=True, eq=False)
+class Choice:
+    rule: Rule
+    log_lik: float  # by the finest rule that was tried
+    is_trusted: bool
+
+
 class Quadrature:
     """Finds the coarsest rule that agrees with the next. It never goes back to a coarser one."""
 
     def __init__(self, tolerance: float = ACCURATE) -> None:
         self.tolerance, self._rungs = tolerance, dict.fromkeys(_LADDERS, 0)
 
-    def rule(self, target: Whitened) -> tuple[Rule, bool]:
-        """That rule, or else the finest; and whether it can be trusted."""
+    def choose(self, target: Whitened) -> Choice:
+        """That rule, or else the finest."""
         effects, coarse, error = target.part.width, None, np.inf
-        first = self._rungs[effects]
+        first, tolerance = self._rungs[effects], self.tolerance * _LEEWAY ** (effects - 1)
         rule = _rule(effects, first)
         for rung in range(first, len(_LADDERS[effects])):
             entries = target.mean.size * _LADDERS[effects][rung] ** effects
@@ -72,10 +80,13 @@ class Quadrature:
             fine = _rule(effects, rung).integrate(target)[0]
             if coarse is not None:
                 self._rungs[effects], error = rung - 1, float(np.abs(fine - coarse).sum())
-            if error < self.tolerance:
+            if error < tolerance:
                 break
             rule, coarse = _rule(effects, rung), fine
-        return rule, error < max(self.tolerance, _BROKEN * len(target.mean))
+        log_lik = (
+            fine.sum() - target.log_determinant / 2 + target.problem.constant(target.dispersion)
+        )
+        return Choice(rule, float(log_lik), error < max(tolerance, _BROKEN * len(target.mean)))
 
 
 class QuadraturePoint(MarginalPoint):

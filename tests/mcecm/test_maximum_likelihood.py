@@ -51,12 +51,12 @@ def maximum_likelihood(family, data):
         ("negative_binomial", True),
     ],
 )
-def test_mcecm_reaches_the_maximum_of_the_exact_likelihood(family, weighted):
+@pytest.mark.parametrize("sampler", ["stan", "auto"])
+def test_mcecm_reaches_the_maximum_of_the_exact_likelihood(family, weighted, sampler):
     data = tiny_groups(family, weighted)
     theta, se, log_lik = maximum_likelihood(family, data)
-    fit = pglmm.glmm(
-        "y ~ x + offset(exposure) + (1 | g)", data, FAMILIES[family], weights="w", seed=1
-    )
+    options = {"weights": "w", "optim_options": pglmm.OptimControl(sampler=sampler), "seed": 1}
+    fit = pglmm.glmm("y ~ x + offset(exposure) + (1 | g)", data, FAMILIES[family], **options)
     assert_allclose((fit.fixef() - theta[:2]) / se[:2], 0, atol=0.15)
     assert_allclose(np.sqrt(fit.variances()), theta[2], rtol=0.05)
     assert_allclose(np.sqrt(np.diag(fit.vcov())), se[:2], rtol=0.05)

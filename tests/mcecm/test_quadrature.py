@@ -20,10 +20,10 @@ FORMULA = "y ~ x1 + (x1 | group)"
 def test_the_value_is_the_integral_and_the_gradient_is_its_slope(family, block):
     problem, theta = one_factor_problem(family, block, n=30)
     mode = find_mode(problem, theta)
-    rule, is_trusted = Quadrature().rule(Whitened.at_mode(problem, theta, mode))
-    point = QuadraturePoint(problem, theta, mode, rule)
-    assert is_trusted
-    assert -point.value == pytest.approx(quadrature(family, problem, theta, 31)[0], abs=0.01)
+    choice = Quadrature().choose(Whitened.at_mode(problem, theta, mode))
+    point = QuadraturePoint(problem, theta, mode, choice.rule)
+    assert choice.is_trusted and -point.value == pytest.approx(choice.log_lik, abs=0.125)
+    assert choice.log_lik == pytest.approx(quadrature(family, problem, theta, 31)[0], abs=0.01)
     slopes = central_differences(lambda at: point.at(at).value, theta)
     assert_allclose(point.gradient, slopes, atol=1e-5)
 
