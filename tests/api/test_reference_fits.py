@@ -60,7 +60,7 @@ def test_nuts_reaches_the_exact_maximum(name):
 @pytest.mark.parametrize("name", names(lambda e: e["exact"] and has_one_factor(e)))
 def test_the_default_reaches_it_as_closely_as_r_does(name):
     expected = reference(name)
-    assert_reaches(expected.fit(), expected, coefficients=0.02, deviations=0.01, log_lik=0.01)
+    assert_reaches(fitted(name), expected, coefficients=0.02, deviations=0.01, log_lik=0.01)
 
 
 @pytest.mark.parametrize("name", names(lambda entry: "nAGQ" not in entry["call"]))
