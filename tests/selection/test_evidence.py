@@ -134,3 +134,12 @@ def test_the_pancreatic_data_give_a_few_fixed_effects_and_at_most_one_slope():
     data = pd.read_csv(shared_file("pdac.csv"))
     fixed, random = pglmm.glmm_pen("subtype ~ . + (. | study)", data, seed=1).selected()
     assert 4 <= len(fixed) <= 10 and len(random) <= 1
+
+
+def test_a_slope_with_mean_zero_stands_alone_unless_the_hierarchy_forbids_it():
+    data = pglmm.sim_data(8000, 5, 2, 1000, 1.0, "gaussian", [0, 1, 0], seed=1)
+    free, held = (
+        pglmm.glmm_pen("y ~ . + (. | group)", data, "gaussian", hierarchy=rule).selected()
+        for rule in (False, True)
+    )
+    assert free == (["x1"], ["x1", "x2"]) and held == (["x1", "x2"], ["x1", "x2"])
