@@ -67,7 +67,8 @@ test-oldest:
 	$(PYTHON) -m venv --clear .venv-oldest
 	.venv-oldest/bin/python $(INSTALL) uv
 	.venv-oldest/bin/uv pip install --quiet --python .venv-oldest --resolution lowest-direct --editable ".[all]"
-	.venv-oldest/bin/uv pip install --quiet --python .venv-oldest hypothesis polars pytest pytest-xdist
+	.venv-oldest/bin/uv pip install --quiet --python .venv-oldest \
+		hypothesis odfpy polars pytest pytest-xdist xlwt
 	OMP_NUM_THREADS=1 .venv-oldest/bin/python $(PYTEST)
 
 clean:
