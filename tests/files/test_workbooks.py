@@ -88,7 +88,7 @@ def test_xls_has_types_merged_cells_and_errors(tmp_path):
     with pytest.raises(InputError, match="Row 3 of column 'x' holds '#DIV/0!'"):
         read_table(tmp_path / "a")
     table = read_table(tmp_path / "a", na_values="#DIV/0!").fillna({"x": -1})
-    assert table.to_dict("list") == {
+    assert {name: column.tolist() for name, column in table.items()} == {
         "site": ["007", "007"], "x": [2, -1], "ok": [True, False], "day": [day, day],
     }  # fmt: skip
 
