@@ -45,12 +45,15 @@ def variance_biases(point: LaplacePoint) -> list[Bias]:
         for part, spread in zip(mode.loadings.parts, mode.precision.spread(), strict=True)
     }
     terms = sorted(roughness, key=lambda term: -roughness[term])[:_MOST_TERMS]
-    centre, found = _propagated_loss(point, point.theta), []
+    sites = Sites.expanded(
+        replace(problem, offset=0 * mode.eta), mode.eta, problem.dispersion(point.theta)
+    )
+    (centre, sites), found = _propagated_loss(point, point.theta, sites), []
     for term in (each for each in terms if roughness[each] >= _LEAST_ROUGHNESS):
         own = np.zeros(problem.size)
         own[problem.slices[term]] = point.theta[problem.slices[term]]
         below, above = (
-            _propagated_loss(point, point.theta + own * np.expm1(step / 2))
+            _propagated_loss(point, point.theta + own * np.expm1(step / 2), sites)[0]
             for step in (-_STEP, _STEP)
         )
         # Laplace's own slope is what a penalty or a prior holds in balance.
@@ -61,17 +64,17 @@ def variance_biases(point: LaplacePoint) -> list[Bias]:
     return found
 
 
-def _propagated_loss(point: LaplacePoint, theta: Array) -> float:
+def _propagated_loss(point: LaplacePoint, theta: Array, start: Sites) -> tuple[float, Sites]:
     """Minus EP's log-likelihood at theta's variances and the best fixed effects, or NaN.
 
     Fixed effects at zero stay there, and a penalty keeps the pull on the others that it has at
-    `point`.
+    `point`. The sites, given and returned, are for the whole linear predictor.
     """
     problem, used = point.problem, np.flatnonzero(point.theta[: point.problem.p])
     X, pull = dense(problem.X[:, used]) * _REACH, point.gradient[used] * _REACH
     problem, loadings = replace(problem, offset=problem.fixed_part(theta)), Loadings(problem, theta)
     dispersion = problem.dispersion(theta)
-    sites, penalty, last = Sites.expanded(problem, point.mode.eta, dispersion), 0.0, np.inf
+    sites, penalty, last = Sites(start.weights, start.score(problem.offset)), 0.0, np.inf
     for _ in range(_MAX_ITERATIONS):
         try:
             joint = JointNormal(X, loadings, sites.weights, sites.weighted_z)
@@ -87,6 +90,6 @@ def _propagated_loss(point: LaplacePoint, theta: Array) -> float:
         rows = TiltedRows(problem, normal, sites, problem.offset + normal.fitted, dispersion)
         loss = (normal.mean @ normal.mean + normal.log_determinant) / 2 - rows.log_likelihood
         if abs(loss + penalty - last) < _TOLERANCE:
-            return float(loss + penalty)
+            return float(loss + penalty), Sites(sites.weights, sites.score(-problem.offset))
         sites, last = sites.towards(rows.improved(0.0)[0], _DAMPING), loss + penalty
-    return np.nan
+    return np.nan, start

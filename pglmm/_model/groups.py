@@ -94,7 +94,7 @@ class Groups:
         i, j = a.shape[1], b.shape[1]
         if self.count == 1:
             return (a.T @ b)[None]
-        if self._spans is not None and i * j > 1:
+        if self._spans is not None and min(i, j) > 1:
             a, b, total = self._sorted(a), self._sorted(b), np.empty((self.count, i, j))
             for k, rows in enumerate(self._spans):
                 np.matmul(a[rows].T, b[rows], out=total[k])

@@ -10,6 +10,7 @@ from pglmm._solvers.precision import Precision, factorise
 from pglmm._types import Array
 
 _TOLERANCE = 1e-8  # on eta: the log-determinant is sensitive to it in the first order
+_STALE = 0.1  # in eta: within it, each step on old weights still gains a digit
 _MAX_ITERATIONS = 100
 
 
@@ -62,8 +63,7 @@ def find_mode(problem: Problem, theta: Array, guess: Array | None = None) -> Mod
     expanded_at = guess
     for _ in range(_MAX_ITERATIONS):
         # Near the mode, the last factorisation serves for further steps.
-        fresh = np.abs(eta - expanded_at).max() > 1e-2
-        if fresh:
+        if np.abs(eta - expanded_at).max() > _STALE:
             expanded_at = eta
             weights, slopes, precision = expand(eta)
         step = precision.solve(loadings.transposed_dot(score) - u)

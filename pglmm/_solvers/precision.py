@@ -109,12 +109,12 @@ class SchurPrecision(Precision):
         first, *rest = self.parts = loadings.parts
         self.weights = weights
         self.head = BlockPrecision(first, weights)
-        self.values = np.hstack([part.values for part in rest])
-        self.positions = np.hstack([part.positions for part in rest]) - first.size
         n_rest = loadings.size - first.size
         if max(first.size, n_rest) * n_rest <= _DENSE_ENTRIES:
             cross = np.hstack([_dense_product(first, part, weights) for part in rest])
-            own = np.block([[_dense_product(a, b, weights) for b in rest] for a in rest])
+            own = np.vstack(
+                [np.hstack([_dense_product(a, b, weights) for b in rest]) for a in rest]
+            )
             self.eliminated = self.head.solve(cross)
             schur = own - cross.T @ self.eliminated + np.eye(n_rest)
             self.rest_inverse, rest_log = inverse_and_log_determinant(schur)
@@ -128,6 +128,15 @@ class SchurPrecision(Precision):
             schur = within - across.T @ self.eliminated + sparse.eye_array(n_rest)
             self.rest_inverse, rest_log = _sparse_inverse(sparse.csr_array(schur))
         self.log_determinant = self.head.log_determinant + rest_log
+
+    @cached_property
+    def values(self) -> Array:
+        """The rows of A in all parts but the first, and then where they stand in S."""
+        return np.hstack([part.values for part in self.parts[1:]])
+
+    @cached_property
+    def positions(self) -> Indices:
+        return np.hstack([part.positions for part in self.parts[1:]]) - self.parts[0].size
 
     def solve(self, v: Array) -> Array:
         top, bottom = v[: self.parts[0].size], v[self.parts[0].size :]
