@@ -84,7 +84,7 @@ class Method:
         model = replace(model, iterations=iterations + model.iterations)
         return model, engine.final_draws(model.theta)
 
-    def words(self, problem: Problem, has_draws: bool = True, path_has_draws: bool = False) -> str:
+    def words(self, problem: Problem, has_draws: bool, path_has_draws: bool = False) -> str:
         if self.engine == "mcecm":
             if not (has_draws or path_has_draws):
                 return "MCECM (adaptive quadrature)"

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 from pglmm._files.choice import spelling
 from pglmm._files.read import TableFile
-from pglmm._formula.syntax import quoted
+from pglmm._formula.syntax import quoted, unescaped
 from pglmm._formula.terms import read_formula
 
 # Text in quotes and a level in square brackets match first, so that they are passed over. A word
@@ -48,7 +48,7 @@ def _term(term: str, file: TableFile, variables: list[str]) -> str:
 
 def _respelt(text: str, own: Mapping[str, str]) -> str:
     def replace(match: re.Match[str]) -> str:
-        name = match["bare"] or re.sub(r"\\([`\\])", r"\1", match["quoted"] or "")
+        name = match["bare"] or unescaped(match["quoted"] or "")
         if own.get(name, name) == name:
             return match[0]
         return own[name] if match["bare"] else quoted(own[name])

@@ -140,8 +140,6 @@ class FormulaSource:
     def __init__(self, recipe: Recipe, table: Table) -> None:
         self._recipe, self.table, self.text = recipe, table, recipe.formula
         self.formula = read_formula(recipe.formula, recipe.dot, table.variables)
-        if recipe.survival is not None:  # the baseline hazard is the intercept
-            self.formula = replace(self.formula, fixed=replace(self.formula.fixed, intercept=True))
         self.evaluator = Evaluator(recipe.legacy)
         self.faults = self.evaluator.faults
         self.strata = Strata(self.formula.strata, table, self.evaluator)

@@ -19,22 +19,16 @@ class Strata:
 
     def __init__(self, nodes: tuple[Node, ...], table: Table, evaluator: Evaluator) -> None:
         self._nodes, self._evaluator = nodes, evaluator
-        self.names = tuple(dict.fromkeys(np.array(self._labels(table))[self._order(table)]))
+        factors = self._factors(table)
+        order = np.lexsort([factor.codes for factor in factors[::-1]]) if factors else np.arange(0)
+        self.names = tuple(dict.fromkeys(np.array(_labels(factors))[order]))
 
     def _factors(self, table: Table) -> list[Factor]:
         return [self._evaluator.labels(node, table) for node in self._nodes]
 
-    def _labels(self, table: Table) -> list[str]:
-        each = (factor.levels.astype(str)[factor.codes] for factor in self._factors(table))
-        return [", ".join(parts) for parts in zip(*each, strict=True)]
-
-    def _order(self, table: Table) -> Indices:
-        codes = [factor.codes for factor in self._factors(table)]
-        return np.lexsort(codes[::-1]) if codes else np.arange(0)
-
     def codes_in(self, table: Table) -> Indices:
         codes, position = np.zeros(len(table.index), int), {n: i for i, n in enumerate(self.names)}
-        for row, label in enumerate(self._labels(table)):
+        for row, label in enumerate(_labels(self._factors(table))):
             if label not in position:
                 raise InputError(
                     f"The fit never saw the stratum {label!r}, which is in "
@@ -42,6 +36,11 @@ class Strata:
                 )
             codes[row] = position[label]
         return codes
+
+
+def _labels(factors: list[Factor]) -> list[str]:
+    each = (factor.levels.astype(str)[factor.codes] for factor in factors)
+    return [", ".join(parts) for parts in zip(*each, strict=True)]
 
 
 def absorbed(encoded: Encoded, strata: Indices, weights: Array) -> Mask:

@@ -8,9 +8,9 @@ and the rows are binomial with the complementary log-log link (Prentice and Gloe
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import sparse
 
 from pglmm import _limits as limits
+from pglmm._data.encode import side_by_side
 from pglmm._data.response import Response
 from pglmm._errors import InputError
 from pglmm._model.groups import Groups
@@ -116,10 +116,7 @@ class Intervals:
         width = max([stored + len(cells), *(term.Z.shape[1] for term in problem.terms)])
         limits.check_array(len(y) * width, *_SPLIT_ROWS)
         baseline = (rows.cell[used, None] == cells[1:]).astype(float)
-        if isinstance(X, np.ndarray):
-            X = np.hstack([X[subject], baseline])
-        else:
-            X = sparse.csc_array(sparse.hstack([X[subject], sparse.coo_array(baseline)]))
+        X = side_by_side([X[subject], baseline])
         terms = tuple(
             RandomTerm(t.Z[subject], Groups(t.groups.codes[subject], t.groups.count), t.covariance)
             for t in problem.terms

@@ -76,6 +76,11 @@ def quoted(name: str) -> str:
     return "`" + name.replace("\\", "\\\\").replace("`", "\\`") + "`"
 
 
+def unescaped(text: str) -> str:
+    """The name that is spelt so between backticks."""
+    return re.sub(r"\\([`\\])", r"\1", text)
+
+
 def parse(text: str) -> Node:
     """The tree of a formula."""
     if not isinstance(text, str):
@@ -154,7 +159,7 @@ class _Parser:
             raise self.unexpected(after_term=False)
         self.at += 1
         if kind == "quoted":
-            return Node("name", re.sub(r"\\([`\\])", r"\1", value))
+            return Node("name", unescaped(value))
         if kind == "name" and self.operator() == "(":
             return self.call(value, depth + 1)
         if kind == "name" and value in _TRUTH_VALUES:

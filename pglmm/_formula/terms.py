@@ -1,7 +1,7 @@
 """What a formula means: its response, fixed terms, offsets and bar terms."""
 
 from collections.abc import Container, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from pglmm import _limits as limits
 from pglmm._errors import InputError
@@ -143,7 +143,10 @@ def read_formula(
             raise InputError(f"The response {response.label()!r} is also among the predictors.")
     dot = tuple(algebra.dot) if algebra.used_dot else ()
     removed = tuple(algebra.removed)
-    return Formula(response, fixed, tuple(offsets), tuple(parsed), dot, removed, tuple(strata))
+    formula = Formula(response, fixed, tuple(offsets), tuple(parsed), dot, removed, tuple(strata))
+    if formula.is_survival:  # the baseline hazard is the intercept
+        return replace(formula, fixed=replace(fixed, intercept=True))
+    return formula
 
 
 def _summands(node: Node) -> Iterator[Node]:

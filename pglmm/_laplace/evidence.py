@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from pglmm._model.matrices import dense
-from pglmm._model.priors import FIXED_SCALES, Prior, VariancePrior
+from pglmm._model.priors import EXCESS_PRECISION, FIXED_SCALES, Prior, VariancePrior
 from pglmm._model.problem import Problem
 from pglmm._model.terms import FIXED, Members, ModelSpace
 from pglmm._solvers.joint import JointNormal
@@ -31,7 +31,6 @@ _UNDAMPED = 8  # iterations; sites that have not settled by then are overshootin
 class Posterior:
     """One model's approximate posterior, at the mode of its variances."""
 
-    members: Members
     log_evidence: float
     variances: dict[int, float]  # of each random effect
     log_volumes: Array  # what the integral over each of those adds to the log evidence
@@ -41,6 +40,10 @@ class Posterior:
     normal: JointNormal
     layout: "Layout"
     converged: bool
+
+    @property
+    def members(self) -> Members:
+        return self.layout.members
 
     @property
     def eta(self) -> Array:
@@ -162,7 +165,7 @@ def posterior_of(
     by_scale = value + _at_each_scale(normal, layout.is_candidate)
     log_evidence = float(np.logaddexp.reduce(by_scale))
     return Posterior(
-        members, log_evidence, dict(zip(layout.owners, variances.tolist(), strict=True)),
+        log_evidence, dict(zip(layout.owners, variances.tolist(), strict=True)),
         log_volumes, by_scale - log_evidence, dispersion, sites, normal, layout,
         bool(doubt < _TOLERANCE),
     )  # fmt: skip
@@ -187,7 +190,7 @@ def reduced(model: Posterior, layout: Layout) -> Posterior:
     after = by_scale(normal, layout.is_candidate)
     total = np.logaddexp.reduce(after)
     return Posterior(
-        layout.members, model.log_evidence + total - before - model.log_volumes[~kept].sum(),
+        model.log_evidence + total - before - model.log_volumes[~kept].sum(),
         variances, model.log_volumes[kept], after - total, model.dispersion, model.sites, normal,
         layout, False,
     )  # fmt: skip
@@ -196,7 +199,7 @@ def reduced(model: Posterior, layout: Layout) -> Posterior:
 def _at_each_scale(normal: JointNormal, among: Mask) -> Array:
     """The log of each scale's share of the evidence: the posterior mean of a ratio of priors."""
     values, vectors = np.linalg.eigh(normal.covariance[np.ix_(among, among)])
-    excess = FIXED_SCALES[:, None] ** -2 - 1
+    excess = EXCESS_PRECISION[:, None]
     spread = 1 + excess * values
     terms = np.log((1 + excess) / spread) - excess * (normal.fixed[among] @ vectors) ** 2 / spread
     return terms.sum(axis=1) / 2 - np.log(len(FIXED_SCALES))

@@ -29,10 +29,8 @@ class Penalties:
 
     def protected(self, theta: Array) -> Indices:
         """The fixed effects that the hierarchy frees from the penalty at this theta."""
-        return self.with_slope(theta) if self.hierarchy else np.zeros(0, dtype=int)
-
-    def with_slope(self, theta: Array) -> Indices:
-        """The fixed effects whose covariate has a random slope at this theta."""
+        if not self.hierarchy:
+            return np.zeros(0, dtype=int)
         pairs = zip(self.partners, self.problem.alive(theta), strict=False)
         return np.unique([j for own, alive in pairs for j in own[alive] if j >= 0]).astype(int)
 

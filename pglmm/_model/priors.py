@@ -18,6 +18,7 @@ _TAIL = 4.0
 # The fixed effects in a model share one of these scales, relative to the family's. Without the
 # smaller ones, weak effects would be missed for being unlike the prior.
 FIXED_SCALES = np.array([1.0, 0.5, 0.25])
+EXCESS_PRECISION = FIXED_SCALES**-2 - 1  # what each adds to a prior precision of 1
 # The priors of what is in every model cancel, so they are wide. That of a term which the user
 # exempts is still narrow enough to hold one that separates the response.
 _LEVEL_SD, _EXEMPT_SCALE = 100.0, 4.0

@@ -1,7 +1,6 @@
 """A fitting function with its formula, data and options, to be run on any set of rows."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -54,8 +53,6 @@ class Analysis:
             formula, data, options.get("offset"), options.get("weights"), missing
         )
         self.formula = read_formula(formula, roles.pop("dot"), table.variables)
-        if self.formula.is_survival:
-            self.formula = replace(self.formula, fixed=replace(self.formula.fixed, intercept=True))
         if not self.formula.bars:
             raise InputError("The formula has no groups. Add a bar term such as '(1 | group)'.")
         self._fitter, self._text, self._options = fitter, formula, options | roles

@@ -7,6 +7,7 @@ import pandas as pd
 
 from pglmm._data.response import Response
 from pglmm._data.survival import Intervals
+from pglmm._model.groups import sum_by
 from pglmm._types import Array, Indices
 
 _CERTAIN = 50.0  # a log cumulative hazard that nobody outlasts
@@ -42,7 +43,7 @@ class Baseline:
         rows = self.intervals.periods(response, strata)
         log_total = eta[rows.subject] + self.log_hazard.ravel()[rows.cell] + np.log(rows.exposure)
         chances = 1 - survival(log_total)
-        return np.bincount(rows.subject, chances, len(eta)).astype(float)
+        return sum_by(rows.subject, chances, len(eta))
 
     def log_likelihood(self, response: Response, strata: Indices, eta: Array) -> Array:
         """Of each row's time, which need not be one that the fit has seen."""

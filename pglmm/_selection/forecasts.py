@@ -11,7 +11,7 @@ import numpy as np
 
 from pglmm._laplace.evidence import Posterior
 from pglmm._model.matrices import dense
-from pglmm._model.priors import FIXED_SCALES, Prior
+from pglmm._model.priors import EXCESS_PRECISION, FIXED_SCALES, Prior
 from pglmm._model.problem import Problem, RandomTerm
 from pglmm._model.terms import FIXED, Members, ModelSpace
 from pglmm._types import Array, Indices
@@ -115,7 +115,7 @@ class Removals:
         self._random_owner = layout.owner_of_each(model.normal.loadings)
         self._variances = model.normal.precision.variances()
         self._precision = np.linalg.inv(model.normal.covariance)
-        self._excess = (FIXED_SCALES[:, None] ** -2 - 1) * layout.is_candidate
+        self._excess = EXCESS_PRECISION[:, None] * layout.is_candidate
         self._known: dict[Members, tuple[Array, Array, Array]] = {}
         self._all = np.logaddexp.reduce(self._without_random(frozenset())[0])
 
