@@ -153,14 +153,15 @@ class OptimControl:
     ----------
     sampler : {"auto", "quadrature", "stan", "random_walk", "independence"}
         The E-step. "auto" is adaptive quadrature for a model with up to three random effects in a
-        group, and otherwise Stan's NUTS. It is NUTS throughout, like "stan",
-        if you set `nmc_start`, `nmc_max`, `m` or `stan_backend`, which are about draws.
-        "quadrature" refuses more effects. A Gaussian response needs none of these.
+        group. With more it is quasi-Monte Carlo from 50 groups up, and otherwise Stan's NUTS. It is
+        NUTS throughout, like "stan", if you set `nmc_start`, `nmc_max`, `m` or `stan_backend`,
+        which are about draws. "quadrature" refuses more than three effects. A Gaussian response
+        needs none of these.
     stan_backend : {"stanli", "cmdstanpy"}
         What runs Stan's NUTS.
     var_start : "recommend" or float
-        The starting variance of each standardised random effect. "recommend" is twice the
-        variance of the model with intercepts only, and at least 0.5.
+        The starting variance of each standardised random effect. "recommend" is a moment estimate,
+        or under a penalty twice the variance of the model with intercepts only, and at least 0.5.
     var_restrictions : {"none", "fixef"}
         With "fixef", only covariates that the starting GLM keeps may have a random slope.
     conv_em, t, mcc : float, int, int
@@ -222,6 +223,13 @@ class OptimControl:
             _settle(self, name, check.integer, bound)
         if self.nmc_start and self.nmc_max and self.nmc_start > self.nmc_max:
             raise InputError(f"nmc_start ({self.nmc_start}) is above nmc_max ({self.nmc_max}).")
+
+
+def insists_on_draws(optim: OptimControl) -> bool:
+    """Whether the user has asked for a sampler, by name or by an option about draws."""
+    if optim.sampler != "auto":
+        return optim.sampler != "quadrature"
+    return bool(optim.nmc_start or optim.nmc_max or optim.m) or optim.stan_backend != "stanli"
 
 
 @_public

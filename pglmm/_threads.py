@@ -19,6 +19,8 @@ R = TypeVar("R")
 
 _LIMIT_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _MAX_THREADS = 8
+_REUSED_BYTES = 30 * 2**20
+_PIECES, _PARALLEL_WORK = 4, 3_000_000  # multiplications, which take a few times a thread's start
 
 
 class _Pool(TypedDict):
@@ -44,6 +46,7 @@ class _Shared:
     users = 0
     limiter: _Limiter  # set by the first user
     threads = 1
+    worker = threading.local()
 
 
 @cache
@@ -66,6 +69,9 @@ def numerical_work() -> Iterator[None]:
     """Hold BLAS to one thread, and let trial steps overflow quietly: solvers test for that."""
     with _Shared.lock:
         if _Shared.users == 0:
+            # glibc hands freed memory back, and faults it in again, in blocks above the largest
+            # that it has seen freed. That can double a loop's time. This block is never touched.
+            np.empty(_REUSED_BYTES, dtype=np.uint8)
             _Shared.threads = _allowed_threads()
             _Shared.limiter = _blas().limit(limits=1)
         _Shared.users += 1
@@ -87,12 +93,14 @@ def thread_count() -> int:
 
 def ordered_map(function: Callable[[T], R], items: Sequence[T], parallel: bool) -> Iterator[R]:
     """Yield `function` of each item in order, on several threads if `parallel`."""
-    threads = min(thread_count(), len(items)) if parallel else 1
+    is_nested = getattr(_Shared.worker, "is_busy", False)
+    threads = min(thread_count(), len(items)) if parallel and not is_nested else 1
     if threads <= 1:
         yield from map(function, items)
         return
 
     def quietly(item: T) -> R:
+        _Shared.worker.is_busy = True
         with np.errstate(all="ignore"):
             return function(item)
 
@@ -101,3 +109,12 @@ def ordered_map(function: Callable[[T], R], items: Sequence[T], parallel: bool) 
         yield from pool.map(quietly, items)
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def in_pieces(work: Callable[[slice], R], rows: int, each: int) -> list[R]:
+    """`work` on all the rows, or on pieces side by side if `each` row's cost makes that pay."""
+    if rows * (each + 4) < _PARALLEL_WORK:
+        return [work(slice(0, rows))]
+    length = -(-rows // _PIECES)
+    pieces = [slice(low, low + length) for low in range(0, rows, length)]
+    return list(ordered_map(work, pieces, parallel=True))

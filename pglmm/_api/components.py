@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from pglmm import _checks as check
 from pglmm._api.finish import finish
 from pglmm._api.fit import Fit
-from pglmm._api.method import MethodRequest
+from pglmm._api.method import MethodRequest, Solved
 from pglmm._api.penalties import describe, shape_of
 from pglmm._components.engine import ComponentEngine
 from pglmm._components.path import (
@@ -108,7 +108,7 @@ def vc_fit(
         path = Path(steps=[Step(1, 0.0, 0.0, model, Size.of(problem, model.theta, estimated))])
         method, words = MethodRequest("laplace").for_design(design), _words(algorithm)
         return Fit(
-            finish(design, method, model, estimated, path, rng, words=words, doubts=(*doubts,))
+            finish(design, method, Solved(model, words), estimated, path, rng, doubts=(*doubts,))
         )
 
 
@@ -204,8 +204,8 @@ def vc_select(
         words = f"{'adaptive ' * adaptive}{describe(shape)}; {criterion} chose lambda = "
         method = MethodRequest("laplace").for_design(design)
         result = finish(
-            design, method, best.model, estimated, path, rng, doubts=doubts,
-            penalty=f"{words}{best.lambda1:.4g}", is_shrunk=not refit, words=_words(algorithm),
+            design, method, Solved(best.model, _words(algorithm)), estimated, path, rng,
+            penalty=f"{words}{best.lambda1:.4g}", is_shrunk=not refit, doubts=doubts,
         )  # fmt: skip
         return Fit(result)
 

@@ -1,17 +1,13 @@
 """From a fitted model to a `Result`, with its warnings."""
 
-from dataclasses import asdict
-
 import numpy as np
 
-from pglmm._api.method import Method
+from pglmm._api.method import Method, Solved
 from pglmm._data.design import Design
 from pglmm._errors import ConvergenceWarning, DataWarning, warn
+from pglmm._laplace.engine import LaplaceEngine
 from pglmm._laplace.objective import LaplacePoint, require_finite_likelihood
-from pglmm._mcecm.engine import Draws
-from pglmm._mcecm.mixing import mixing_problem
 from pglmm._model.criteria import Size
-from pglmm._model.engine import Model
 from pglmm._model.path import Path
 from pglmm._results.adequacy import laplace_warnings, overdispersion_warnings
 from pglmm._results.estimate import Estimate, Settings, group_effects
@@ -23,20 +19,19 @@ from pglmm._types import Mask
 def finish(
     design: Design,
     method: Method,
-    model: Model,
+    solved: Solved,
     estimated: Mask,
     path: Path,
     rng: np.random.Generator,
     *,
     penalty: str | None = None,
     is_shrunk: bool = False,
-    draws: Draws | None = None,
-    words: str | None = None,
     doubts: tuple[str, ...] = (),
 ) -> Result:
     """Build the result, and give at most one ConvergenceWarning for all that went wrong."""
-    problem, theta = design.problem, model.theta
-    point = LaplacePoint(problem, theta)
+    model = solved.model
+    problem, theta = design.compact, model.theta
+    point = LaplaceEngine(problem, last=solved.point).point(theta)
     require_finite_likelihood(point.value)
     undetermined, faults = data_warnings(design, point, estimated), list(doubts)
     undetermined += overdispersion_warnings(design, point, is_shrunk)
@@ -57,8 +52,7 @@ def finish(
             f"{failed} of the {len(path.steps)} models on the path did not converge, though the "
             "reported one did. See results_all."
         )
-    if draws is not None and (poor := mixing_problem(draws)):
-        faults.append(poor)
+    faults += solved.doubts
     if faults:
         warn(" ".join(faults), ConvergenceWarning)
     for each in undetermined:
@@ -72,14 +66,22 @@ def finish(
         estimated=estimated,
         size=Size.of(problem, theta, estimated),
         engine=method.engine,
-        method=words or method.words(problem, draws is not None),
+        method=solved.words or _laplace_words(point),
         path=path,
         penalty=penalty,
         is_shrunk=is_shrunk,
-        draws=draws,
+        draws=solved.draws,
         warnings=tuple(faults),
         settings=Settings(
-            optim=asdict(method.optim), adapt=asdict(method.adapt), seed=int(rng.integers(2**31))
+            optim=dict(vars(method.optim)),
+            adapt=dict(vars(method.adapt)),
+            seed=int(rng.integers(2**31)),
         ),
     )
     return Result(design, estimate)
+
+
+def _laplace_words(point: LaplacePoint) -> str:
+    if error := point.mode.precision.error / 2:
+        return f"the Laplace engine (iterative; log-likelihood's standard error {error:.2g})"
+    return "the Laplace engine" + " (exact likelihood)" * point.problem.likelihood.is_normal

@@ -379,7 +379,7 @@ class Fit:
     def to_arviz(self) -> Any:
         """The final draws for ArviZ: an InferenceData under 0.x, and a DataTree under 1.x.
 
-        A fit by quadrature draws them now, by NUTS at its estimates.
+        A fit that kept none draws them now, by NUTS at its estimates.
         """
         from pglmm._plots.arviz_adapter import to_arviz
 

@@ -9,16 +9,16 @@ import numpy as np
 from pglmm import _checks as check
 from pglmm._api.evidence import evidence_of, prior_of, space_of
 from pglmm._api.finish import finish
-from pglmm._api.method import Method
+from pglmm._api.method import COMPARING, PROPOSING, Method, Solved
 from pglmm._api.penalties import describe
 from pglmm._api.request import Task
 from pglmm._data.design import Design
 from pglmm._data.units import Coding
 from pglmm._errors import InputError
-from pglmm._laplace.engine import ON_A_PATH, LaplaceEngine
+from pglmm._laplace.engine import LaplaceEngine
 from pglmm._laplace.separation import runs_away
 from pglmm._laplace.starter import Starter
-from pglmm._mcecm.engine import Draws
+from pglmm._mcecm.engine import McecmEngine
 from pglmm._mcecm.reference import QReference
 from pglmm._model.criteria import Size
 from pglmm._model.engine import Engine
@@ -32,14 +32,10 @@ from pglmm._results.undetermined import refuse_exact_fit
 from pglmm._selection.evidence import EvidenceStage
 from pglmm._selection.plan import Plan, make_plan
 from pglmm._selection.search import Search
-from pglmm._solvers.newton import Stopping
 from pglmm._storage.posterior_file import PosteriorFile
 from pglmm._types import Mask, Report
 
-_POINTS = 2_000
-# A path that only proposes terms needs its log-likelihoods to a tenth or so.
-_PROPOSAL_POINTS, _PROPOSING = 500, Stopping(gain=0.1, iterations=ON_A_PATH.iterations)
-_FINAL_GROWTH = 3  # of the draws, from the path's models to the chosen one
+_PROPOSED_SLOPES = 50  # of one factor; the evidence can still bring in any other
 
 
 class JointSearch:
@@ -82,8 +78,9 @@ class JointSearch:
         return criterion
 
     def run(self, task: Task, report: Report) -> Result:
-        design, method, penalties, rng = task.design, task.method, task.penalties, task.rng
-        problem, hierarchy = design.problem, penalties.hierarchy
+        design, method, rng = task.design, task.method, task.rng
+        starter = method.starter(design, task.penalties)
+        penalties, problem, hierarchy = starter.penalties, design.compact, task.penalties.hierarchy
         control, by_evidence = self.control, self.by_evidence
         criterion = self._criterion(method, hierarchy)
         stage = None
@@ -96,19 +93,17 @@ class JointSearch:
         reference = None if file is None else file.read()
         # Separate streams, so that the search is the same whether the draws are made or read.
         for_reference, for_search = map(np.random.default_rng, rng.integers(2**63, size=2))
-        points, stopping = (_PROPOSAL_POINTS, _PROPOSING) if by_evidence else (_POINTS, ON_A_PATH)
-        mcecm = None
-        if method.engine == "mcecm":
-            mcecm = method.mcecm(problem, for_search, points, stopping)
-        starter = method.starter(design, penalties)
-        starter = replace(starter, stopping=_PROPOSING) if by_evidence else starter
+        effort = PROPOSING if by_evidence else COMPARING
+        mcecm = method.mcecm(problem, for_search, effort) if method.engine == "mcecm" else None
+        if by_evidence:
+            starter = replace(starter, stopping=effort.stopping, most_slopes=_PROPOSED_SLOPES)
         plan = make_plan(starter, control, design.y_scale)
         doubts: tuple[str, ...] = ()
         if criterion == "BICq" and reference is None:
             reference, doubts = _minimal_model(method, starter, plan, for_reference)
             if file is not None:
                 file.write(reference)
-        fitter: Engine = mcecm or LaplaceEngine(problem, stopping)
+        fitter: Engine = mcecm or LaplaceEngine(problem, effort.stopping)
         judge = None if stage is None else stage.log_posterior
         search = Search(fitter, penalties, plan, criterion, reference, judge, report)
         if control.search == "abbrev":
@@ -123,32 +118,33 @@ class JointSearch:
                 f"; {criterion} chose lambda0 = {best.lambda0 * unit:.4g}, lambda1 = "
                 f"{best.lambda1 * unit:.4g}"
             )
-            draws = mcecm.final_draws(best.model.theta) if mcecm else None
+            solved = method.solved(mcecm, best.model, mcecm) if mcecm else Solved(best.model)
         else:
             words += "; its path proposed models, and the evidence chose"
-            draws, doubts = _last_stage(design, method, stage, path, estimated, for_reference)
-        has_sampled = mcecm is not None and mcecm.e_step.runs > 0
+            solved, doubts = _last_stage(
+                design, method, mcecm, stage, path, estimated, for_reference
+            )
         return finish(
-            design, method, path.best.model, estimated, path, rng,
-            penalty=words, is_shrunk=True, doubts=doubts, draws=draws,
-            words=method.words(problem, draws is not None, has_sampled),
+            design, method, solved, estimated, path, rng,
+            penalty=words, is_shrunk=True, doubts=doubts,
         )  # fmt: skip
 
 
 def _last_stage(
     design: Design,
     method: Method,
+    mcecm: McecmEngine | None,
     stage: EvidenceStage,
     path: Path,
     estimated: Mask,
     rng: np.random.Generator,
-) -> tuple[Draws | None, tuple[str, ...]]:
+) -> tuple[Solved, tuple[str, ...]]:
     """Find the most probable model, fit it, and add it to the path as the chosen one."""
-    problem, winner, best = design.problem, stage.winner(path), path.best
-    model, draws = method.solve(
-        problem, winner.penalty, winner.start, winner.free, rng, lambda done, total: None,
-        _POINTS, _FINAL_GROWTH,
-    )  # fmt: skip
+    problem, winner, best = design.compact, stage.winner(path), path.best
+    solved = method.solve(
+        problem, winner.penalty, winner.start, winner.free, rng, lambda done, total: None, mcecm
+    )
+    model = solved.model
     size = Size.of(problem, model.theta, estimated)
     path.chosen = len(path.steps)
     path.steps.append(
@@ -156,7 +152,7 @@ def _last_stage(
     )
     path.evidence = evidence_of(design, stage.space, winner, int(rng.integers(2**31)))
     doubt = "The evidence of the chosen model did not converge, so the selection may be wrong."
-    return draws, (doubt,) * (not winner.converged)
+    return solved, (doubt,) * (not winner.converged)
 
 
 def _minimal_model(
@@ -169,9 +165,9 @@ def _minimal_model(
         lambdas = (0.0, 0.0)
         first = starter.first_model(0.0, 0.0, guard=False)
         start = start if first is None else first.theta
-    engine = method.mcecm(problem, rng, _POINTS)
+    engine = method.mcecm(problem, rng, COMPARING)
     penalty, free = penalties.at(*lambdas, start), penalties.free_after(start)
     theta, converged, _ = engine.iterate(penalty, start, free, runs_away(start))
-    theta = problem.with_gammas(theta, problem.gammas(theta))
+    theta = problem.canonical(theta)
     reference = QReference.drawn(engine, theta)
     return reference, ("BICq's minimal-penalty model did not converge.",) * (not converged)

@@ -11,7 +11,7 @@ from pglmm import _checks as check
 from pglmm._api.design import ModelRequest
 from pglmm._api.finish import finish
 from pglmm._api.fitter import fitter
-from pglmm._api.method import MethodRequest
+from pglmm._api.method import MethodRequest, Solved
 from pglmm._api.penalties import PenaltyRequest, describe, fixed_partners, shape_of
 from pglmm._api.request import Request, Task
 from pglmm._data.design import Design
@@ -189,7 +189,7 @@ class LassoSearch:
             model, estimated = unpenalised(problem, model.theta, estimated, kept)
         is_rough = approximate and not problem.likelihood.is_normal
         return finish(
-            design, task.method, model, estimated, path, task.rng,
+            design, task.method, Solved(model), estimated, path, task.rng,
             penalty=words + " (approximate algorithm)" * is_rough,
             is_shrunk=refit is None, doubts=doubts,
         )  # fmt: skip

@@ -8,22 +8,38 @@ from pglmm import _checks as check
 from pglmm._api.penalties import fixed_partners
 from pglmm._data.design import Design
 from pglmm._errors import InputError
-from pglmm._laplace.engine import ON_A_PATH, TIGHT, LaplaceEngine
+from pglmm._laplace.engine import LAX, ON_A_PATH, TIGHT, LaplaceEngine
+from pglmm._laplace.objective import LaplacePoint
+from pglmm._laplace.separation import has_run_off
 from pglmm._laplace.starter import Starter
-from pglmm._mcecm.engine import Draws, McecmEngine
+from pglmm._mcecm.engine import Draws, Effort, McecmEngine
+from pglmm._mcecm.mixing import mixing_problem
 from pglmm._mcecm.quadrature import MOST_EFFECTS
 from pglmm._mcecm.samplers.choose import choose_sampler
-from pglmm._mcecm.sizes import check_draws
+from pglmm._mcecm.sizes import check_options
 from pglmm._model.engine import Model
 from pglmm._model.multipliers import Penalties
 from pglmm._model.penalties import Penalty
 from pglmm._model.problem import Problem
-from pglmm._options import AdaptControl, OptimControl
+from pglmm._options import AdaptControl, OptimControl, insists_on_draws
 from pglmm._solvers.newton import Stopping
 from pglmm._types import Array, Mask, Report
 
-_POINTS = 10_000
-_FINAL_GROWTH = 6
+# A path that only proposes terms needs its log-likelihoods to a tenth or so.
+PROPOSING = Effort(200, 50, Stopping(gain=0.1, iterations=ON_A_PATH.iterations))
+COMPARING, _SELECTED, _SINGLE = Effort(2_000), Effort(2_000, 300), Effort(10_000)
+_FINAL_GROWTH = 6  # of a single model's draws, once EM has converged on few
+
+
+@dataclass(frozen=True, eq=False)
+class Solved:
+    """The model that is reported, and how it was reached."""
+
+    model: Model
+    words: str | None = None  # None for the Laplace engine
+    draws: Draws | None = None  # made now only if the user's options ask for a sampler
+    doubts: tuple[str, ...] = ()
+    point: LaplacePoint | None = None  # the latest that the engine found, which may be the model's
 
 
 @dataclass(frozen=True)
@@ -38,17 +54,14 @@ class Method:
         given = self.optim.var_start
         variance = None if isinstance(given, str) else given / design.y_scale**2
         restricted = self.optim.var_restrictions == "fixef"
-        return Starter(penalties, variance, fixed_partners(design) if restricted else None)
+        partners = fixed_partners(design) if restricted else None
+        return Starter(
+            replace(penalties, problem=design.compact), design.problem, variance, partners
+        )
 
-    def mcecm(
-        self,
-        problem: Problem,
-        rng: np.random.Generator,
-        points: int,
-        stopping: Stopping = ON_A_PATH,
-    ) -> McecmEngine:
+    def mcecm(self, problem: Problem, rng: np.random.Generator, effort: Effort) -> McecmEngine:
         sampler = choose_sampler(problem.likelihood, self.optim, self.adapt)[0]
-        return McecmEngine(problem, sampler, self.optim, rng, points, stopping)
+        return McecmEngine(problem, sampler, self.optim, rng, effort)
 
     def solve(
         self,
@@ -58,40 +71,53 @@ class Method:
         free: Mask,
         rng: np.random.Generator,
         report: Report,
-        points: int = _POINTS,
-        growth: int = _FINAL_GROWTH,
-    ) -> tuple[Model, Draws | None]:
-        """Under MCECM: quadrature; or the Laplace solution, EM on few draws, and EM on many."""
-        if self.engine == "laplace":
-            report(0, 1)
-            return LaplaceEngine(problem, TIGHT).fit(penalty, start, free), None
-        engine = self.mcecm(problem, rng, points)
-        report(0, 4)
-        if not engine.integrates(start):
-            stopping = TIGHT if problem.likelihood.is_normal else ON_A_PATH
-            laplace = LaplaceEngine(problem, stopping).approach(penalty, start, free)
-            if not np.isfinite(laplace.log_lik):
-                return laplace, None
-            start = laplace.theta
-        report(1, 4)
-        theta, converged, iterations = engine.iterate(penalty, start, free)
-        report(2, 4)
-        if engine.integrates(theta):
-            return engine.model(theta, converged, iterations), None
-        engine.e_step.grow_to(self.optim.nmc_max or growth * engine.e_step.size)
-        model = engine.fit(penalty, theta, free)
-        report(3, 4)
-        model = replace(model, iterations=iterations + model.iterations)
-        return model, engine.final_draws(model.theta)
+        path: McecmEngine | None = None,
+    ) -> Solved:
+        """Under MCECM: nodes; or the Laplace solution, EM on few draws, and EM on many.
 
-    def words(self, problem: Problem, has_draws: bool, path_has_draws: bool = False) -> str:
-        if self.engine == "mcecm":
-            if not (has_draws or path_has_draws):
-                return "MCECM (adaptive quadrature)"
-            sampler = choose_sampler(problem.likelihood, self.optim, self.adapt)[1]
-            mixed = f"adaptive quadrature; on the path also {sampler}"
-            return f"MCECM ({sampler if has_draws else mixed})"
-        return "the Laplace engine" + " (exact likelihood)" * problem.likelihood.is_normal
+        `path` is the engine of a selection that ends in this model, which needs fewer draws.
+        """
+        if self.engine == "laplace" or problem.likelihood.is_normal:
+            report(0, 1)
+            laplace = LaplaceEngine(problem, TIGHT)
+            solved = Solved(
+                model := laplace.fit(penalty, start, free, has_run_off), point=laplace.last
+            )
+            if self.engine == "laplace" or not np.isfinite(model.log_lik):
+                return solved
+            return replace(
+                self.solved(self.mcecm(problem, rng, _SINGLE), model), point=solved.point
+            )
+        engine = self.mcecm(problem, rng, _SELECTED if path else _SINGLE)
+        report(0, 4)
+        if not engine.rule_at(start):
+            laplace = LaplaceEngine(problem, ON_A_PATH if path is None else LAX)
+            rough = laplace.approach(penalty, start, free, has_run_off)
+            if not np.isfinite(rough.log_lik):
+                return Solved(rough)
+            start = rough.theta
+        report(1, 4)
+        theta, converged, iterations = engine.iterate(penalty, start, free, has_run_off)
+        report(2, 4)
+        if not engine.rule_at(theta) and (path is None or self.optim.nmc_max):
+            engine.e_step.grow_to(self.optim.nmc_max or _FINAL_GROWTH * engine.e_step.size)
+            theta, converged, further = engine.iterate(penalty, theta, free, has_run_off)
+            iterations += further
+        report(3, 4)
+        return self.solved(engine, engine.model(theta, converged, iterations), path)
+
+    def solved(self, engine: McecmEngine, model: Model, path: McecmEngine | None = None) -> Solved:
+        """With its final draws if they are needed now, and a check of the latest chains."""
+        sampler = choose_sampler(engine.problem.likelihood, self.optim, self.adapt)[1]
+        rule, draws = engine.rule_at(model.theta), None
+        if insists_on_draws(self.optim):
+            draws = engine.draw(model.theta, self.optim.nmc_report)
+        chains = draws or engine.last_draws(model.theta)
+        poor = chains and mixing_problem(chains)
+        others = path.rules | ({sampler} if path.e_step.runs else set()) if path else set()
+        also = " and ".join(sorted(others - {rule or sampler}))
+        words = f"MCECM ({rule or sampler}{f'; on the path also {also}' * bool(also)})"
+        return Solved(model, words, draws, (poor,) if poor else (), engine.laplace.last)
 
 
 class MethodRequest:
@@ -120,5 +146,5 @@ class MethodRequest:
                 f"Quadrature takes up to {MOST_EFFECTS} random effects in a group, and this model "
                 f"has {effects}. Use sampler='auto'."
             )
-        check_draws(problem, self.optim)
+        check_options(problem, self.optim)
         return Method("mcecm", self.optim, self.adapt)

@@ -16,14 +16,12 @@ def refit(result: Result, seed: Seed, progress: bool | None) -> Result:
     design, estimate = result.design, result.estimate
     if not estimate.is_shrunk:
         return result
-    problem, settings = design.problem, estimate.settings
+    problem, settings = design.compact, estimate.settings
     rng = check.generator(settings["seed"] if seed is None else seed)
     method = Method(estimate.engine, *estimate.controls())
     with numerical_work(), progress_bar(progress, "Refitting", "step") as report:
         kept = design.with_margins(estimate.theta != 0)
-        free = selected_parameters(problem, kept, estimate.estimated)
+        free = selected_parameters(design.problem, kept, estimate.estimated)
         start = estimate.theta * free
-        model, draws = method.solve(problem, Penalty.none(problem.size), start, free, rng, report)
-        return finish(
-            design, method, model, free, estimate.path, rng, penalty=estimate.penalty, draws=draws
-        )
+        solved = method.solve(problem, Penalty.none(problem.size), start, free, rng, report)
+        return finish(design, method, solved, free, estimate.path, rng, penalty=estimate.penalty)

@@ -113,19 +113,21 @@ class OneModel:
 
     def run(self, task: Task, report: Report) -> Result:
         design, method, penalties, lambdas = task.design, task.method, task.penalties, self.lambdas
-        problem = design.problem
+        problem = design.compact
         lambda0, lambda1 = lambdas.lambda0 / design.y_scale, lambdas.lambda1 / design.y_scale
         at = penalties.at(lambda0, lambda1)
         if lambda1 == 0:
             penalties = replace(penalties, rows=[0 * rows for rows in penalties.rows])
         start, free = method.starter(design, penalties).values(at, np.ones(problem.size, bool))
-        fitted, draws = method.solve(problem, at, start, free, task.rng, report)
+        solved = method.solve(problem, at, start, free, task.rng, report)
         estimated, words = free & ~at.penalised, None
         if at.penalised.any():
             given = f"lambda0 = {lambdas.lambda0:g}, lambda1 = {lambdas.lambda1:g}"
             words = f"{describe(penalties.shape)} at {given}"
-        step = Step(1, lambda0, lambda1, fitted, Size.of(problem, fitted.theta, estimated))
+        step = Step(
+            1, lambda0, lambda1, solved.model, Size.of(problem, solved.model.theta, estimated)
+        )
         return finish(
-            design, method, fitted, estimated, Path(steps=[step]), task.rng,
-            penalty=words, is_shrunk=words is not None, draws=draws,
+            design, method, solved, estimated, Path(steps=[step]), task.rng,
+            penalty=words, is_shrunk=words is not None,
         )  # fmt: skip

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from pglmm._components.mm import BlockPoint, solve_by_mm
-from pglmm._components.profile import Profiles, profiles
+from pglmm._components.profile import Profiler, Profiles
 from pglmm._laplace.boundary import snapped
 from pglmm._laplace.engine import ON_A_PATH, TIGHT, restarted
 from pglmm._laplace.objective import require_finite_likelihood
@@ -44,10 +44,14 @@ def _point(problem: Problem, theta: Array, guess: Array | None) -> tuple[BlockPo
 class State:
     """A fitted model, with what the next fit can reuse."""
 
-    problem: Problem
+    profiler: Profiler
     model: Model
     point: BlockPoint
     is_exact: bool  # whether the algorithm follows the exact gradient
+
+    @property
+    def problem(self) -> Problem:
+        return self.profiler.problem
 
     @property
     def sd(self) -> Array:
@@ -73,7 +77,7 @@ class State:
             return self.point.value - trial.value
 
         drift = self.point.drift if self.is_exact else np.zeros(len(self.problem.y))
-        return profiles(self.problem, self.sd, self.point.mode, drift, true_gain)
+        return self.profiler.at(self.sd, self.point.mode, drift, true_gain)
 
 
 class ComponentEngine:
@@ -81,6 +85,7 @@ class ComponentEngine:
 
     def __init__(self, problem: Problem, algorithm: str, tight: bool) -> None:
         self.problem = replace(problem, terms=tuple(map(_narrowed, problem.terms)))
+        self.profiler = Profiler(self.problem)
         self.algorithm, self.tight = algorithm, tight
         self.blocks = problem.p + np.arange(len(problem.terms))
         self.no_penalty = Penalty.none(problem.size)
@@ -119,7 +124,7 @@ class ComponentEngine:
                 point, penalty.on(index), free, stopping, lambda at: at.has_broken_down
             )
         else:
-            tolerance = 1e-6 if self.tight else 1e-4
+            tolerance = 1e-6 if self.tight else 1e-3
             solution = solve_by_mm(point, penalty.on(index), self.algorithm, tolerance)
         end = solution.point
         if np.isfinite(end.value):
@@ -128,7 +133,7 @@ class ComponentEngine:
         theta = np.zeros_like(theta)
         theta[index] = end.theta
         model = Model(theta, -end.value, solution.converged, solution.iterations)
-        return State(self.problem, model, end, is_exact)
+        return State(self.profiler, model, end, is_exact)
 
     def settle(self, penalty: Penalty, state: State, allowed: Mask | None = None) -> State:
         """Let blocks enter and leave while that lowers the objective.

@@ -14,9 +14,9 @@ from pglmm._laplace.objective import LaplacePoint
 from pglmm._model.matrices import times
 from pglmm._model.penalties import Penalty
 from pglmm._solvers.curvature import marginal_gram
+from pglmm._solvers.factorise import factorise
 from pglmm._solvers.modes import Mode
 from pglmm._solvers.newton import Solution
-from pglmm._solvers.precision import factorise
 from pglmm._solvers.quadratic import solve_positive
 from pglmm._types import Array
 
@@ -54,10 +54,8 @@ class Iterate:
     @cached_property
     def degrees(self) -> Array:
         """s^2 tr(Z'V^-1 Z), each block's effective degrees of freedom."""
-        if not self.parts:
-            return np.zeros(0)
-        pairs = zip(self.parts, self.mode.precision.spread(), strict=True)
-        return np.array([np.einsum("n,nr,nr", self.mode.weights, p.values, s) for p, s in pairs])
+        used = 1 - self.mode.precision.variances()
+        return np.array([used[part.where].sum() for part in self.parts])
 
     def squares(self, u: Array) -> Array:
         return np.array([u[part.where] @ u[part.where] for part in self.parts])

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -24,6 +25,7 @@ from pglmm._data.units import Coding, Units, orthogonalised, units_of
 from pglmm._errors import InputError, listing, suggestion
 from pglmm._model.likelihoods import LIKELIHOODS, Likelihood
 from pglmm._model.problem import Problem, RandomTerm
+from pglmm._solvers.compress import compressed
 from pglmm._solvers.rank import dependent
 from pglmm._solvers.sizes import check_problem
 from pglmm._types import Array, Indices, Mask, Matrix
@@ -45,7 +47,7 @@ class Coefficients:
     @property
     def holds_mean(self) -> Mask:
         """Marks the intercept, or the term that stands in for it."""
-        return self.is_intercept | np.isin(np.arange(len(self.names)), self.ones)
+        return self.is_intercept | ~_all_but(len(self.names), self.ones)
 
     def matching(self, name: str) -> Mask | None:
         """Which coefficients a term's or a column's name means; None if it is unknown."""
@@ -56,6 +58,12 @@ class Coefficients:
             [bool(wanted & {*each}) for each in zip(self.names, self.terms, strict=True)]
         )
         return found if found.any() or name in self.dropped else None
+
+
+def _all_but(count: int, some: Sequence[int] | Indices) -> Mask:
+    mask = np.ones(count, dtype=bool)
+    mask[np.asarray(some, dtype=int)] = False
+    return mask
 
 
 def named(argument: str, names: Sequence[str], among: Sequence[Coefficients]) -> list[Mask]:
@@ -134,10 +142,15 @@ class Design:
         """Of the user's rows. A survival model's are counts of events, however they are fitted."""
         return self.problem.likelihood if self.intervals is None else LIKELIHOODS["poisson", "log"]
 
+    @cached_property
+    def compact(self) -> Problem:
+        """The problem for work that needs only its likelihood, and not the user's rows."""
+        return compressed(self.problem)
+
     def with_margins(self, kept: Mask) -> Mask:
         """A mask over theta, widened to the whole terms that it touches and to their margins."""
         problem, count = self.problem, len(self.fixed.names)
-        alive = problem.alive(kept.astype(float))
+        alive = problem.alive(kept)
         for own, rows in zip(self.random, alive, strict=True):
             own_rows = slice(len(own.effects.names))  # a block of vc_fit has one name for all
             rows[own_rows] = own.effects.units.with_margins(rows[own_rows])
@@ -186,12 +199,12 @@ def prepare(
             f"(of {listing(names[j] for j in copies.values())})."
         )
     dropped: dict[str, str | None] = {names[j]: names[i] for j, i in copies.items()}
-    kept = np.setdiff1d(np.arange(len(names)), [*constant, *copies]).astype(int)
+    kept = _all_but(len(names), [*constant, *copies]).nonzero()[0]
     if full_rank:
         _require_room(len(kept), weights)
     combinations = [names.index(name) for name in aliased]
     while True:
-        kept = np.setdiff1d(kept, combinations).astype(int)
+        kept = np.sort(kept[_all_but(len(names), combinations)[kept]])
         kept = kept[np.argsort(unit[kept], kind="stable")]  # X:f interleaves its units
         left = encoded.select(kept)
         units, centre = units_of(left, coding), centre and len(left.ones()) > 0
@@ -206,7 +219,7 @@ def prepare(
     if combinations:
         listed = listing(names[j] for j in combinations)
         notes.append(f"Dropped as linear combinations of other columns: {listed}.")
-    dropped = dict.fromkeys(names[j] for j in np.setdiff1d(np.arange(len(names)), kept)) | dropped
+    dropped = dict.fromkeys(names[j] for j in _all_but(len(names), kept).nonzero()[0]) | dropped
     is_intercept = np.arange(len(kept)) < left.intercept
     coefficients = Coefficients(
         left.names, left.terms, standardised.transform, is_intercept, left.labels(),

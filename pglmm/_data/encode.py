@@ -199,7 +199,7 @@ def side_by_side(matrices: Sequence[Matrix]) -> Matrix:
     """One matrix, which is sparse if any of these is."""
     arrays = [each for each in matrices if isinstance(each, np.ndarray)]
     if len(arrays) == len(matrices):
-        return np.hstack(arrays)
+        return arrays[0] if len(arrays) == 1 else np.concatenate(arrays, axis=1)
     return sparse.hstack([sparse.csc_array(each) for each in matrices], format="csc")
 
 

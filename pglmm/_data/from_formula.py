@@ -18,7 +18,7 @@ from pglmm._data.design import (
     assemble,
     prepare,
 )
-from pglmm._data.encode import encode
+from pglmm._data.encode import encode, side_by_side
 from pglmm._data.events import read_events
 from pglmm._data.grouping import Grouping
 from pglmm._data.identification import check_groups, check_layout
@@ -116,7 +116,7 @@ def complete_rows(table: Table, missing: str) -> tuple[Table, list[str]]:
     if n == 0:
         raise InputError("The data has no rows.")
     if not masks:
-        return table.take(np.arange(n)), []
+        return table.copy(), []
     lost = np.any(list(masks.values()), axis=0)
     worst = sorted(masks, key=lambda name: -masks[name].sum())
     counts = ", ".join(f"{name}: {masks[name].sum()}" for name in worst[:20])
@@ -237,9 +237,7 @@ def build_design(recipe: Recipe, table: Table, notes: list[str], need_bars: bool
             raise InputError(f"Every random effect of {grouping.name!r} is a column of zeros.")
         source.random.append((grouping, [(bar, part.kept) for bar, part, _ in parts]))
         random.append(_random_term(grouping, [(part, blocks) for _, part, blocks in parts]))
-        random_rows.append(
-            (np.hstack([dense(p.encoded.values) for _, p, _ in parts]), grouping.codes)
-        )
+        random_rows.append((side_by_side([p.encoded.values for _, p, _ in parts]), grouping.codes))
 
     notes += check_layout(random, fixed if recipe.full_rank else None, response, likelihood)
     everything = np.ones(len(table.index), dtype=bool)
@@ -339,15 +337,16 @@ def _random_term(
             f"The random effects {listing(names[names.duplicated()])} of {grouping.name!r} are in "
             "two bar terms. For a slope without an intercept write (0 + x | group)."
         )
+    transforms = [own.transform for own in each]
     effects = Coefficients(
         tuple(names),
         tuple(term for own in each for term in own.terms),
-        sparse.csr_array(sparse.block_diag([own.transform for own in each])),
+        transforms[0] if len(each) == 1 else sparse.csr_array(sparse.block_diag(transforms)),
         np.concatenate([own.is_intercept for own in each]),
         tuple(label for own in each for label in own.labels),
         Units.joined([own.units for own in each]),
         {name: twin for own in each for name, twin in own.dropped.items()},
     )
-    Z = np.hstack([dense(part.standardised.values) for part, _ in parts])
+    Z = dense(side_by_side([part.standardised.values for part, _ in parts]))
     term = RandomTerm(Z, grouping.groups, Covariance([b for _, blocks in parts for b in blocks]))
     return RandomDesign(grouping.name, grouping.levels, effects), term

@@ -51,14 +51,21 @@ def standardise(encoded: Encoded, weights: Array, centre: bool, scale: bool = Tr
         spread[:] = np.sqrt(np.mean(spread**2))
     if not isinstance(values, np.ndarray):
         shift *= np.diff(values.indptr) > values.shape[0] / 2
-    transform = sparse.diags_array(1 / spread, format="csr")
-    if shift.any():
-        places = (np.repeat(ones, k), np.tile(np.arange(k), len(ones)))
-        entries: Array = np.tile(-shift / spread, len(ones))
-        transform = transform + sparse.csr_array((entries, places), shape=(k, k))
+    transform = _transform(shift, spread, ones)
     if not isinstance(values, np.ndarray):
         return Standardised(sparse.csc_array(values @ transform), transform)
     return Standardised((values - shift) / spread, transform)
+
+
+def _transform(shift: Array, spread: Array, ones: Indices) -> "sparse.csr_array[np.float64]":
+    """The diagonal 1 / spread, and -shift / spread in the rows `ones`."""
+    k, shifted = len(shift), shift.nonzero()[0]
+    rows = np.concatenate([np.arange(k), ones.repeat(len(shifted))])
+    columns = np.concatenate([np.arange(k), *[shifted] * len(ones)])
+    entries = np.concatenate([1 / spread, *[-shift[shifted] / spread[shifted]] * len(ones)])
+    order = np.lexsort((columns, rows))
+    starts = rows[order].searchsorted(np.arange(k + 1))
+    return sparse.csr_array((entries[order], columns[order], starts), shape=(k, k))
 
 
 def orthonormalised(columns: Standardised, together: Indices, weights: Array) -> Standardised:
@@ -91,7 +98,7 @@ def redundant(
     shift, spread = (mean, sd) if centre else (0 * mean, np.hypot(mean, sd))
     candidates = np.flatnonzero(~flat & alone)
     # Copies have the same projection on any vector, so sorting by one brings them together.
-    probes = np.random.default_rng(0).standard_normal((len(weights), 3))
+    probes = np.random.default_rng(0).uniform(-1.7, 1.7, (len(weights), 3))
     probes *= np.sqrt(weights / weights.sum())[:, None]
     projected = (values.T @ probes - np.outer(shift, probes.sum(axis=0)))[candidates]
     projected *= np.sign(projected[:, :1]) / spread[candidates, None]

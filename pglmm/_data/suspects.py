@@ -59,9 +59,12 @@ def _first_few(notes: dict[str, str], lead: str) -> list[str]:
 def _alike(series: pd.Series) -> list[list[str]]:
     """The sets of labels that differ only in letter case or spaces."""
     try:
-        labels = [label for label in series.unique() if isinstance(label, str)]
+        labels = [label for label in series.unique().tolist() if isinstance(label, str)]
     except TypeError:  # lists, which are refused when the column is read
         return []
+    squeezed = unicodedata.normalize("NFC", "".join("\0".join(labels).split())).casefold()
+    if len(set(squeezed.split("\0"))) == len(labels) == squeezed.count("\0") + 1:
+        return []  # the usual case, and quick for thousands of labels
     plain = {x: _SPACES.sub("", " ".join(unicodedata.normalize("NFC", x).split())) for x in labels}
     # Where one label is like aB, the column's short labels are codes in which case has a meaning.
     is_coded = any(len(x) == 2 and x[0].islower() and x[1].isupper() for x in plain.values())

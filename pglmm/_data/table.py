@@ -51,6 +51,11 @@ class Table:
         }
         return Table(taken, self.index[rows])
 
+    def copy(self) -> "Table":
+        """One that a change of the user's data leaves alone. Matrices are copies already."""
+        own = {n: v if isinstance(v, Columns) else v.copy() for n, v in self.variables.items()}
+        return Table(own, self.index.copy(deep=True))
+
     def padded(self, names: Iterable[str], removed: Iterable[str]) -> "Table":
         """A table on which a formula means what it does on the data whose columns are `names`.
 
@@ -191,11 +196,13 @@ class Data:
     def __init__(self, data: Any, argument: str = "data") -> None:
         self.argument = argument
         self.index: pd.Index | None = None
+        self._frame: pd.DataFrame | None = None  # then `_values` has the labels of its columns
         pairs: list[tuple[object, object]]
         if isinstance(data, Table):
             pairs, self.index = list(data.variables.items()), data.index
         elif isinstance(data, pd.DataFrame):
-            pairs, self.index = list(data.items()), data.index
+            pairs, self.index = [(label, label) for label in data.columns.tolist()], data.index
+            self._frame = data
         elif _is_polars(data, "DataFrame"):
             pairs, self.index = [(c.name, c) for c in data], pd.RangeIndex(len(data))
         elif isinstance(data, Mapping):
@@ -212,6 +219,9 @@ class Data:
     def names(self) -> list[str]:
         return list(self._values)
 
+    def _column(self, name: str) -> object:
+        return self._values[name] if self._frame is None else self._frame[self._values[name]]
+
     def require(self, names: Iterable[str]) -> None:
         for name in names:
             if name not in self._values:
@@ -224,7 +234,7 @@ class Data:
         self.require(names)
         for name in self._repeated.intersection(names):
             raise InputError(f"{self.argument} has several columns named {name!r}. Rename them.")
-        values = {name: self._values[name] for name in names} | dict(extra or {})
+        values = {name: self._column(name) for name in names} | dict(extra or {})
         index, loose = self.index, set(extra or ())
         if index is None:
             labelled = (v.index for v in values.values() if isinstance(v, pd.Series | pd.DataFrame))
@@ -236,7 +246,9 @@ class Data:
             for name, value in values.items()
         }
         if index is None:
-            sized = variables or {name: as_variable(name, v) for name, v in self._values.items()}
+            sized = variables or {
+                name: as_variable(name, self._column(name)) for name in self._values
+            }
             index = pd.RangeIndex(next(map(row_count, sized.values()), 0))
         for name, variable in variables.items():
             if row_count(variable) != len(index):

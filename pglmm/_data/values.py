@@ -50,7 +50,7 @@ def row_name(index: pd.Index, position: int | np.integer) -> str:
 
 
 def _level_order(level: object) -> tuple[int, float | str, str]:
-    if isinstance(level, int | float):
+    if not isinstance(level, str) and isinstance(level, int | float):
         return 0, level, ""
     return 1, str(level).casefold(), str(level).swapcase()
 
@@ -87,7 +87,8 @@ def as_factor(series: pd.Series, name: str) -> Factor:
                 f"Column {name!r} holds both {label!r} and the text {label_text(label)!r}. "
                 "Give it one type, as with astype(str)."
             )
-        order = np.array(sorted(range(len(labels)), key=lambda i: _level_order(labels[i])), int)
+        keys = list(map(_level_order, labels))
+        order = np.array(sorted(range(len(labels)), key=keys.__getitem__), int)
     else:
         order = levels.argsort()
     return Factor(np.argsort(order)[codes], levels[order])

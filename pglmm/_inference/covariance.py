@@ -34,7 +34,11 @@ Score = Callable[[Array], Array]
 
 
 def fixed_covariance_root(
-    problem: Problem, theta: Array, estimated: Mask, draws: Draws | None, by_quadrature: bool
+    problem: Problem,
+    theta: Array,
+    estimated: Mask,
+    draws: Callable[[], Draws | None],
+    may_integrate: bool,
 ) -> tuple[Indices, Array]:
     """The fixed effects that were estimated, and R, where R R' is their standardised covariance.
 
@@ -54,7 +58,7 @@ def fixed_covariance_root(
     firm = reach < _FLAT_REACH
     basis = np.zeros((problem.size, firm.sum()))
     basis[fixed] = root[:, firm]
-    score = _exact_score(point) if by_quadrature else _score_function(point, draws)
+    score = (may_integrate and _exact_score(point)) or _score_function(point, draws())
     information = _information(point, score, basis, _STEP / np.maximum(reach[firm], 1))
     shares, turn = np.linalg.eigh(information)
     root[:, firm] = root[:, firm] @ turn / np.sqrt(np.maximum(shares, _LEAST_SHARE))
@@ -81,11 +85,14 @@ def _information(point: LaplacePoint, score: Score, basis: Array, steps: Array) 
     return (own + own.T) / 2 - (cross / values[informative]) @ cross.T
 
 
-def _exact_score(point: LaplacePoint) -> Score:
-    """Minus the score of the quadrature, by the rule that is nearest to the exact one."""
+def _exact_score(point: LaplacePoint) -> Score | None:
+    """Minus the score of the rule that is nearest to the exact one, unless draws do better."""
+    if point.mode.loadings.size == 0:
+        return None
     target = Whitened.at_mode(point.problem, point.theta, point.mode)
-    rule = Quadrature().choose(target).rule
-    return lambda theta: QuadraturePoint(point.problem, theta, point.mode, rule).gradient
+    if (choice := Quadrature().unless_drawn(target, point.has_broken_down)) is None:
+        return None
+    return lambda theta: QuadraturePoint(point.problem, theta, point.mode, choice.rule).gradient
 
 
 def _score_function(point: LaplacePoint, draws: Draws | None) -> Score:

@@ -7,28 +7,29 @@ zero is best. These functions make a vanishing variance exactly zero, and test w
 import numpy as np
 
 from pglmm._laplace.objective import LaplacePoint
-from pglmm._model.problem import Problem
+from pglmm._model.problem import Problem, RandomTerm
 from pglmm._types import Array, Mask
 
 FAINT_SIGNAL = 1e-3  # a row of Gamma with less changes no digit of the log-likelihood that counts
 
 
-def row_information(problem: Problem, weights: Array) -> list[Array]:
-    """For each row of each Gamma, sum_i w_i z_i^2: a variance times this is its total signal."""
-    return [np.einsum("n,nq,nq->q", weights, term.Z, term.Z) + 1e-12 for term in problem.terms]
+def row_information(term: RandomTerm, weights: Array, rows: Mask) -> Array:
+    """For these rows of Gamma, sum_i w_i z_i^2: a variance times this is its total signal."""
+    Z = term.Z if rows.all() else term.Z[:, rows]
+    return np.einsum("n,nq,nq->q", weights, Z, Z) + 1e-12
 
 
 def snapped(problem: Problem, theta: Array, weights: Array, least_signal: float) -> Array:
     """Theta in canonical form, with the rows of Gamma that carry no signal set to zero."""
-    gammas = problem.gammas(theta)
-    informations = row_information(problem, weights)
-    for term, gamma, information in zip(problem.terms, gammas, informations, strict=True):
-        faint = (gamma**2).sum(axis=1) * information < least_signal
-        for block, (rows, _) in zip(term.covariance.blocks, term.covariance.spans, strict=True):
-            if block.kind == "identity":
-                faint[rows] = faint[rows].all()
-        gamma[faint] = 0
-    return problem.with_gammas(theta, gammas)
+    kept = []
+    for term, where in zip(problem.terms, problem.slices, strict=True):
+        covariance = term.covariance
+        signal = covariance.variances(theta[where])
+        signal[signal > 0] *= row_information(term, weights, signal > 0)
+        # Rows that share one parameter stay or go together.
+        is_heard = np.bincount(covariance.parameter, signal[covariance.rows] >= least_signal) > 0
+        kept.append(covariance.alive(is_heard))
+    return problem.only(theta, kept)
 
 
 def revived(point: LaplacePoint, candidates: Mask) -> Array | None:
@@ -39,11 +40,11 @@ def revived(point: LaplacePoint, candidates: Mask) -> Array | None:
     problem, theta = point.problem, point.theta
     unit = np.zeros(problem.size)  # the size at which an entry has a total signal of one
     groups = np.ones(problem.size)
-    informations = row_information(problem, point.mode.weights)
-    for term, where, information in zip(problem.terms, problem.slices, informations, strict=True):
-        covariance = term.covariance
-        diagonal = (covariance.rows == covariance.columns)[covariance.first_entry]
-        unit[where] = diagonal / np.sqrt(information[covariance.row_of])
+    for term, where in zip(problem.terms, problem.slices, strict=True):
+        covariance, own = term.covariance, candidates[where] & term.covariance.on_diagonal
+        rows, information = covariance.alive(own), np.ones(covariance.shape[0])
+        information[rows] = row_information(term, point.mode.weights, rows)
+        unit[where] = own / np.sqrt(information[covariance.row_of])
         groups[where] = term.groups.count
     stuck = candidates & (np.abs(theta) < 0.03 * unit)
     if not stuck.any():

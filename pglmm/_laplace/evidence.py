@@ -10,16 +10,18 @@ from functools import cached_property
 
 import numpy as np
 
-from pglmm._model.matrices import dense
+from pglmm._model.matrices import scaled_columns
 from pglmm._model.priors import EXCESS_PRECISION, FIXED_SCALES, Prior, VariancePrior
 from pglmm._model.problem import Problem
 from pglmm._model.terms import FIXED, Members, ModelSpace
 from pglmm._solvers.joint import JointNormal
 from pglmm._solvers.loadings import Loadings
+from pglmm._solvers.quadratic import solve_positive
 from pglmm._solvers.sites import ExactRows, Sites, TiltedRows
 from pglmm._types import Array, Indices, Mask
 
 _TOLERANCE = 0.02  # on a step's change of the log evidence; the next is about a fifth of it
+_RELATIVE_TOLERANCE = 0.01  # the same, as a share of a log Bayes factor
 _SETTLED = 3  # iterations, after which the last change bounds all that are to come
 _MAX_ITERATIONS = 60
 _LONGEST_STEP = 2.0  # in a linear predictor or a log variance; a quadratic holds no further
@@ -81,22 +83,15 @@ class Layout:
     @cached_property
     def X(self) -> Array:
         """The fixed columns, scaled so that their coefficients are standard normal."""
-        X = self.problem.X[:, self.fixed_columns]
-        return dense(X) * self.fixed_sd
-
-    @cached_property
-    def _Z(self) -> list[Array]:
-        return [
-            term.Z[:, columns] / np.sqrt(np.repeat(sizes, sizes))
-            for term, (columns, sizes) in zip(self.problem.terms, self.random_columns, strict=True)
-        ]
+        return scaled_columns(self.problem.X, self.fixed_columns, self.fixed_sd)
 
     def loadings(self, variances: Array) -> Loadings:
-        sd, found = np.sqrt(variances), []
-        for i, (term, Z) in enumerate(zip(self.problem.terms, self._Z, strict=True)):
-            if Z.size:
-                columns, owner = self.random_columns[i][0], self.random_owner[i]
-                found.append((i, columns, Z * sd[owner], term.groups))
+        found = []
+        for i, term in enumerate(self.problem.terms):
+            (columns, sizes), owner = self.random_columns[i], self.random_owner[i]
+            if len(columns):
+                sd = np.sqrt(variances[owner] / sizes.repeat(sizes))
+                found.append((i, columns, scaled_columns(term.Z, columns, sd), term.groups))
         return Loadings.of_parts(len(self.problem.y), found)
 
     def owner_of_each(self, loadings: Loadings) -> Indices:
@@ -117,10 +112,12 @@ def posterior_of(
     members: Members,
     near: Posterior | None,
     rival: float = -np.inf,
+    highest: float = -np.inf,
 ) -> Posterior | None:
     """Fit a model, starting from one `near` it.
 
-    None if the numbers overflow, and as soon as the log evidence is plainly below `rival`.
+    None if the numbers overflow, and as soon as the log evidence is plainly below `rival`. One that
+    is far below the `highest` is not needed as precisely.
     """
     layout, likelihood = Layout(problem, space, prior, members), problem.likelihood
     on_variances = prior.of_variances(space.is_candidate[layout.owners])
@@ -158,7 +155,8 @@ def posterior_of(
             by_scale = value + _at_each_scale(normal, layout.is_candidate)
             if np.logaddexp.reduce(by_scale) + doubt < rival:
                 return None
-        if doubt < _TOLERANCE or iteration == _MAX_ITERATIONS:
+        is_settled = doubt < max(_TOLERANCE, _RELATIVE_TOLERANCE * (highest - value))
+        if is_settled or iteration == _MAX_ITERATIONS:
             break
         matched, dispersion = rows.improved(float(used.sum()))
         sites, variances, last = sites.towards(matched, share), variances * np.exp(step), value
@@ -167,7 +165,7 @@ def posterior_of(
     return Posterior(
         log_evidence, dict(zip(layout.owners, variances.tolist(), strict=True)),
         log_volumes, by_scale - log_evidence, dispersion, sites, normal, layout,
-        bool(doubt < _TOLERANCE),
+        bool(is_settled),
     )  # fmt: skip
 
 
@@ -198,7 +196,7 @@ def reduced(model: Posterior, layout: Layout) -> Posterior:
 
 def _at_each_scale(normal: JointNormal, among: Mask) -> Array:
     """The log of each scale's share of the evidence: the posterior mean of a ratio of priors."""
-    values, vectors = np.linalg.eigh(normal.covariance[np.ix_(among, among)])
+    values, vectors = np.linalg.eigh(normal.covariance[among][:, among])
     excess = EXCESS_PRECISION[:, None]
     spread = 1 + excess * values
     terms = np.log((1 + excess) / spread) - excess * (normal.fixed[among] @ vectors) ** 2 / spread
@@ -232,8 +230,8 @@ class _VarianceIntegral:
         expected = (by_unit**2 / self.sizes) @ self.unit_belongs / 2
         observed = expected * (2 * squares / np.maximum(used, 1e-12) - 1) - (squares - used) / 2
         curvature = np.maximum(observed + stiffness, _LEAST_CURVATURE)
-        floor = np.maximum(curvature - np.diag(average), stiffness)
-        step = np.linalg.solve(average + np.diag(floor), gradient)
+        floor = np.maximum(curvature - average.diagonal(), stiffness)
+        step = solve_positive(average + np.diag(floor), gradient)
         log_volume = self.prior.log_density(variances) + np.log(2 * np.pi / curvature) / 2
-        limited = np.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
+        limited = step.clip(-_LONGEST_STEP, _LONGEST_STEP)
         return log_volume, limited, float(step @ gradient / 2)

@@ -26,7 +26,7 @@ def rough_effects(problem: Problem, theta: Array, i: int, allowed: Mask, kept: M
     rows = np.zeros(0, dtype=int)
     for _ in range(2):  # weaker slopes show once the strong ones are in the model
         mode = point.mode
-        information = term.groups.sum(term.Z**2 * mode.weights[:, None])
+        information = term.groups.squares(term.Z, mode.weights)
         scores = term.groups.sum(term.Z * mode.score[:, None])
         excess = (scores**2).sum(axis=0) / np.maximum(information.sum(axis=0), 1e-300)
         if len(excess) > 2 * _LEAST_CANDIDATES:
@@ -65,14 +65,16 @@ def growth_ratio(effects: Array, most: int) -> int:
 
 def factor_start(problem: Problem, theta: Array, free: Mask, penalised: list[Array]) -> Array:
     """Theta with each factor block started at the principal components of the rough effects."""
-    gammas, movable = problem.gammas(theta), problem.alive(free.astype(float))
-    for i, term in enumerate(problem.terms):
-        blocks = zip(term.covariance.blocks, term.covariance.spans, strict=True)
-        for block, (rows, columns) in blocks:
+    theta, movable = theta.copy(), problem.alive(free)
+    for i, (term, where) in enumerate(zip(problem.terms, problem.slices, strict=True)):
+        covariance = term.covariance
+        for block, (rows, columns) in zip(covariance.blocks, covariance.spans, strict=True):
             if block.kind == "factor":
                 effects = rough_effects(problem, theta, i, movable[i], penalised[i] == 0)[:, rows]
-                values, vectors = np.linalg.eigh(effects.T @ effects / len(effects))
-                roots = np.sqrt(np.maximum(values[::-1][: block.rank], 0.01))
-                loadings = vectors[:, ::-1][:, : block.rank] * roots
-                gammas[i][rows, columns] = loadings * movable[i][rows, None]
-    return problem.with_gammas(theta, gammas)
+                _, sizes, vectors = np.linalg.svd(effects, full_matrices=len(effects) < block.rank)
+                values = np.append(sizes**2, np.zeros(block.rank))[: block.rank]
+                roots = np.sqrt(np.maximum(values / len(effects), 0.01))
+                gamma = covariance.matrix(theta[where])
+                gamma[rows, columns] = vectors[: block.rank].T * roots * movable[i][rows, None]
+                theta[where] = covariance.parameters(gamma)
+    return theta

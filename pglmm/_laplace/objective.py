@@ -1,5 +1,6 @@
 """The Laplace approximation to the marginal likelihood, with its exact gradient."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -13,6 +14,7 @@ from pglmm._types import Array
 
 # Beyond this roughness the approximation rewards variances that are several times too large.
 BREAKDOWN = 8.0
+_NOISE = 10.0  # standard errors
 
 
 class LaplacePoint(MarginalPoint):
@@ -46,9 +48,9 @@ class LaplacePoint(MarginalPoint):
         """
         mode, loadings = self.mode, self.mode.loadings
         spread = mode.precision.spread()
-        leverages = np.zeros(loadings.n_rows)
-        for part, each in zip(loadings.parts, spread, strict=True):
-            leverages += np.einsum("nr,nr->n", part.values, each)
+        leverages = loadings.leverages(spread)
+        if self.problem.likelihood.is_normal:  # its weights do not move
+            return spread, leverages, 0 * mode.u, 0 * leverages
         direct = mode.weight_slopes * leverages / 2
         shift = mode.precision.solve(loadings.transposed_dot(direct))
         return spread, leverages, shift, direct - mode.weights * loadings.dot(shift)
@@ -86,24 +88,39 @@ class LaplacePoint(MarginalPoint):
             for part, each in zip(mode.loadings.parts, spread, strict=True)
         ]
 
+        follows = mode.loadings.dot(shift) if problem.likelihood.has_dispersion else 0.0
+
         def of_dispersion(dispersion: float) -> float:
             loss, score = problem.likelihood.loss_and_score(problem.y, mode.eta, dispersion)
             second = problem.likelihood.curvature(problem.y, mode.eta, dispersion)[0]
-            rows = loss + leverages * second / 2 + mode.loadings.dot(shift) * score
+            rows = loss + leverages * second / 2 + follows * score
             return float(problem.weights @ rows)
 
         for_beta = -mode.score if self.approximate else by_eta
         return self._chain_rule(for_beta, by_loadings, of_dispersion)
 
+    def _by_dispersion(self, of_dispersion: Callable[[float], float]) -> float:
+        problem, mode = self.problem, self.mode
+        if not problem.likelihood.is_normal:
+            return super()._by_dispersion(of_dispersion)
+        left = (
+            np.count_nonzero(problem.weights) + problem.empty_rows - mode.weights @ self.leverages
+        )
+        return float(left + mode.u @ mode.u) / 2 - mode.loss
+
     @cached_property
-    def _ignored(self) -> Array:
+    def ignored_gradient(self) -> Array:
+        """What `approximate` leaves out."""
         ignored = np.zeros(self.problem.size)
         ignored[: self.problem.p] = times(self.problem.X.T, self._sensitivities[3])
         return ignored
 
-    @property
-    def ignored_gradient(self) -> Array | None:
-        return self._ignored if self.approximate else None
+    def fall_to(self, other: "LaplacePoint") -> float:
+        fall, step = self.value - other.value, other.theta - self.theta
+        # An estimated determinant and its estimated slope disagree by their noise.
+        if abs(fall) < _NOISE * self.mode.precision.error:
+            return float(-(self.gradient + other.gradient) @ step / 2)
+        return fall + float(self.ignored_gradient @ step) if self.approximate else fall
 
 
 def require_finite_likelihood(value: float) -> None:

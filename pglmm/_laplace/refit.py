@@ -13,7 +13,7 @@ def selected_parameters(problem: Problem, selected: Mask, estimated: Mask) -> Ma
     A penalised fit can keep columns that depend on each other. The later ones are left out.
     """
     kept = selected | estimated
-    free = problem.free(problem.alive(kept.astype(float)))
+    free = problem.free(problem.alive(kept))
     free[: problem.p] = kept[: problem.p]
     columns = np.flatnonzero(kept[: problem.p])
     columns = columns[np.argsort(~estimated[columns], kind="stable")]

@@ -2,21 +2,20 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import cast
 
 import numpy as np
-from scipy import sparse
 
 from pglmm._laplace.engine import LAX, LaplaceEngine
 from pglmm._laplace.objective import LaplacePoint
 from pglmm._model.covariance import Block, Covariance
 from pglmm._model.engine import Model
-from pglmm._model.matrices import dense, times
+from pglmm._model.matrices import dense, product, scaled_rows, times
 from pglmm._model.penalties import Penalty
 from pglmm._model.problem import Problem, RandomTerm
+from pglmm._solvers.compress import compressed
 from pglmm._solvers.newton import minimise
 from pglmm._solvers.quadratic import solve_positive
-from pglmm._types import Array, Indices, Mask, Operand
+from pglmm._types import Array, Indices, Mask
 
 _LEAST_STARTING_VARIANCE = 0.5
 _TOTAL_STARTING_VARIANCE = 6.0
@@ -30,10 +29,13 @@ def _least_squares_start(glm: Problem, columns: Indices) -> Array:
         X = dense(X) if len(columns) == 1 else X
         target = glm.likelihood.starting_eta(glm.y)
         weights = glm.weights * glm.likelihood.curvature(glm.y, target, 1.0)[0]
-        weighted = cast(Operand, sparse.diags_array(weights) @ X)
-        gram = X.T @ weighted
-        gram = gram if isinstance(gram, np.ndarray) else gram.toarray()
-        theta[columns] = solve_positive(gram, times(weighted.T, target - glm.offset))
+        weighted = scaled_rows(X, weights)
+        theta[columns] = solve_positive(
+            product(X, weighted), times(weighted.T, target - glm.offset)
+        )
+        if glm.likelihood.is_normal and len(columns) == glm.p:
+            squares = float(glm.weights @ (glm.y - glm.fixed_part(theta)) ** 2)
+            theta[-1] = np.log(max(squares / glm.sample_size, 1e-12))
     return theta
 
 
@@ -57,7 +59,7 @@ def recommended_variance(problem: Problem, term: RandomTerm) -> float:
     """Twice the variance of the model with intercepts only, and at least 0.5."""
     ones = np.ones((len(problem.y), 1))
     intercepts = RandomTerm(ones, term.groups, Covariance([Block("independent", 1)]))
-    simple = replace(problem, X=ones, terms=(intercepts,))
+    simple = compressed(replace(problem, X=ones, terms=(intercepts,)))
     penalty, free = Penalty.none(simple.size), np.ones(simple.size, dtype=bool)
     theta = fit_glm(simple, penalty, free).theta
     theta[1] = 0.7
@@ -66,16 +68,36 @@ def recommended_variance(problem: Problem, term: RandomTerm) -> float:
     return float(np.clip(2 * variance, _LEAST_STARTING_VARIANCE, 25.0))
 
 
-def tempered_variances(term: RandomTerm, variance: float, glm: LaplacePoint) -> Array:
-    """A starting variance for each row: `variance`, or less where there are many rows.
+class VarianceMoments:
+    """Each row's variance by the method of moments, from its groups' scores in a GLM."""
 
-    Hundreds of large variances explain any response, and the fit never leaves that basin. So a
-    row starts at twice its moment estimate, or at its share of a total, whichever is larger.
-    """
-    scores = term.groups.sum(term.Z * glm.mode.score[:, None])
-    information = term.groups.sum(term.Z**2 * glm.mode.weights[:, None])
-    moment = (scores**2 - information).sum(axis=0) / ((information**2).sum(axis=0) + 1e-300)
-    return np.minimum(np.maximum(2 * moment, _TOTAL_STARTING_VARIANCE / len(moment)), variance)
+    def __init__(self, term: RandomTerm, glm: LaplacePoint) -> None:
+        scores = term.groups.cross(glm.mode.score[:, None], term.Z)[:, 0]
+        information = term.groups.squares(term.Z, glm.mode.weights)
+        squares = (information**2).sum(axis=0) + 1e-300
+        self.estimates = (scores**2 - information).sum(axis=0) / squares
+        self.errors = np.sqrt(2 / squares)  # where the variance is zero
+
+    @property
+    def plain(self) -> Array:
+        """A start for a fit without a penalty: clear of zero, where the gradient vanishes."""
+        most = _TOTAL_STARTING_VARIANCE / len(self.errors) ** 0.5
+        return np.minimum(np.maximum(self.estimates, 2 * self.errors), most)
+
+    def tempered(self, variance: float, alive: Mask) -> Array:
+        """A start under a penalty: `variance`, or less where many rows are `alive`.
+
+        Hundreds of large variances explain any response, and the fit never leaves that basin. So a
+        row starts at twice its estimate, or at its share of a total, whichever is larger.
+        """
+        share = _TOTAL_STARTING_VARIANCE / max(alive.sum(), 1)
+        return np.minimum(np.maximum(2 * self.estimates, share), variance)
+
+    def likeliest(self, count: int, multipliers: Array, leaders: Indices) -> Mask:
+        """The unpenalised rows, and the terms of the `count` others that vary most surely."""
+        kept, ranked = multipliers == 0, np.argsort(-self.estimates / self.errors, kind="stable")
+        kept[ranked[~kept[ranked]][:count]] = True
+        return np.isin(leaders, leaders[kept])
 
 
 def glm_point(problem: Problem, theta: Array) -> LaplacePoint:
@@ -88,11 +110,9 @@ def with_variances(
     problem: Problem, theta: Array, variances: Sequence[Array | float], free: Mask
 ) -> Array:
     """Theta with each Gamma diagonal in its free rows. A term has one variance, or one a row."""
-    gammas = [
-        np.sqrt(np.reshape(variance, (-1, 1))) * np.eye(*term.covariance.shape)
-        for term, variance in zip(problem.terms, variances, strict=True)
-    ]
-    theta = problem.with_gammas(theta, gammas)
-    for where in problem.slices:
-        theta[where] *= free[where]
+    theta = theta.copy()
+    for term, where, variance in zip(problem.terms, problem.slices, variances, strict=True):
+        covariance = term.covariance
+        sd = np.sqrt(np.broadcast_to(variance, covariance.shape[0]))
+        theta[where] = sd[covariance.row_of] * covariance.on_diagonal * free[where]
     return theta

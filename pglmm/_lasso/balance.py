@@ -11,7 +11,7 @@ from scipy import sparse
 from pglmm._laplace.objective import LaplacePoint
 from pglmm._model.groups import sum_by
 from pglmm._model.multipliers import Penalties
-from pglmm._solvers.precision import factorise
+from pglmm._solvers.factorise import factorise
 from pglmm._types import Array
 
 _CHUNK_ENTRIES = 4_000_000

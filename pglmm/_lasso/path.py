@@ -60,7 +60,7 @@ class Null:
             )
         free = selected_parameters(problem, ~candidates, ~candidates)
         none = Penalty.none(problem.size)
-        start, free = Starter(penalties).values(none, free)
+        start, free = Starter(penalties, penalties.problem).values(none, free)
         model = LaplaceEngine(problem, TIGHT, approximate).fit(none, start, free)
         require_finite_likelihood(model.log_lik)
         return cls(model, free, candidates)

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import special
 
 from pglmm._mcecm.whitening import Whitened
+from pglmm._model.elementary import exp
 from pglmm._types import Array
 
 _BOX = 5.0  # half the width of the box, in posterior standard deviations
@@ -38,14 +39,12 @@ def came(
         log_ratio[(np.abs(z) > _BOX).any(axis=1)] = -np.inf
         sums.append(_log_sum_exp(log_ratio))
     log_mean = _log_sum_exp(np.column_stack(sums)) - np.log(chunks * size)
-    jacobian = np.log(scale).sum() - whitened.log_determinant / 2
-    constant = whitened.problem.constant(whitened.dispersion)
-    return float((log_mean - log_mass).sum() + jacobian + constant)
+    return whitened.log_likelihood(log_mean - log_mass + np.log(scale).sum(axis=(1, 2)))
 
 
 def _log_sum_exp(values: Array) -> Array:
     top = values.max(axis=1, keepdims=True)
-    return top[:, 0] + np.log(np.exp(values - top).sum(axis=1))
+    return top[:, 0] + np.log(exp(values - top).sum(axis=1))
 
 
 def _stratified_points(

@@ -8,6 +8,7 @@ from scipy import special
 from pglmm._mcecm.m_step import Expectation
 from pglmm._mcecm.samplers.base import CHAINS, Chains, Sampler
 from pglmm._mcecm.whitening import Whitened
+from pglmm._model.elementary import exp
 from pglmm._model.problem import Problem
 from pglmm._solvers.modes import Mode
 from pglmm._types import Array, Indices
@@ -32,17 +33,29 @@ class Sample:
         chains = sampler.draw(target, -(-size // CHAINS), rng)
         return cls(chains, target.part.columns, target.energies(chains.u))
 
+    def on(self, columns: Indices, rng: np.random.Generator) -> "Sample":
+        """For a model with other effects. Those that it adds are drawn standard normal.
+
+        Those that it lacks are standard normal in its posterior, so they stay in the weights.
+        """
+        if np.array_equal(columns, self.columns):
+            return self
+        old, is_kept = self.chains.u, np.isin(self.columns, columns)
+        u = rng.standard_normal((len(old), len(columns), old.shape[2]))
+        u[:, np.isin(columns, self.columns)] = old[:, is_kept]
+        energies = self.energies + ((u**2).sum(axis=1) - (old**2).sum(axis=1)) / 2
+        return Sample(Chains(u, self.chains.statistics), columns, energies)
+
     def weights_at(self, target: Whitened) -> Array:
         """Self-normalised importance weights for the posterior in `target`."""
         log_ratio = self.energies - target.energies(self.chains.u)
-        weights = np.exp(log_ratio - log_ratio.max(axis=1, keepdims=True))
+        weights = exp(log_ratio - log_ratio.max(axis=1, keepdims=True))
         return weights / weights.sum(axis=1, keepdims=True)
 
     def loss_at(self, target: Whitened) -> float:
         """The importance estimate of minus the log-likelihood in `target`, up to a constant."""
         log_ratio = self.energies - target.energies(self.chains.u)
-        constant = target.problem.constant(target.dispersion) - target.log_determinant / 2
-        return float(-special.logsumexp(log_ratio, axis=1).sum() - constant)
+        return -target.log_likelihood(special.logsumexp(log_ratio, axis=1))
 
 
 class EStep:
@@ -55,14 +68,23 @@ class EStep:
         self.size, self.first_size, self.most = size, size, most
         self.sample: Sample | None = None
         self.runs = 0
+        self._last: Expectation | None = None
 
     def __call__(self, theta: Array, mode: Mode) -> Expectation:
+        if self._last is None or self._last.mode is not mode or self.sample is None:
+            self._last = self._expectation(theta, mode)
+        return self._last
+
+    def _expectation(self, theta: Array, mode: Mode) -> Expectation:
         target = Whitened.at_mode(self.problem, theta, mode)
-        sample = self.sample
-        if sample is not None and np.array_equal(sample.columns, target.part.columns):
+        if self.sample is not None:
+            sample = self.sample = self.sample.on(target.part.columns, self.rng)
             weights = sample.weights_at(target)
             share = 1 / (weights**2).sum(axis=1) / weights.shape[1]
-            if share.mean() > _LEAST_MEAN_SHARE and np.quantile(share, 0.01) > _LEAST_SHARE:
+            if (
+                share.mean() > _LEAST_MEAN_SHARE
+                and np.sort(share)[len(share) // 100] > _LEAST_SHARE
+            ):
                 return Expectation(mode, sample.chains.u, weights)
             self.size = min(round(1.1 * self.size), self.most)
         sample = self.sample = Sample.draw(self.sampler, target, self.size, self.rng)

@@ -1,7 +1,7 @@
 """The EM loop."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,27 +11,24 @@ from pglmm._laplace.objective import LaplacePoint
 from pglmm._mcecm.came import came
 from pglmm._mcecm.e_step import EStep
 from pglmm._mcecm.m_step import QPoint
-from pglmm._mcecm.quadrature import (
-    ACCURATE,
-    MOST_EFFECTS,
-    Choice,
-    Quadrature,
-    QuadraturePoint,
-)
-from pglmm._mcecm.samplers.base import CHAINS, Sampler, Statistics
-from pglmm._mcecm.sizes import most_draws
+from pglmm._mcecm.quadrature import Choice, Quadrature, QuadraturePoint
+from pglmm._mcecm.samplers.base import CHAINS, Chains, Sampler, Statistics
+from pglmm._mcecm.sizes import check_draws, most_draws
 from pglmm._mcecm.whitening import Whitened
 from pglmm._model.engine import Model
 from pglmm._model.penalties import Penalty
 from pglmm._model.problem import Problem
-from pglmm._options import OptimControl
+from pglmm._options import OptimControl, insists_on_draws
 from pglmm._solvers.marginal import MarginalPoint
 from pglmm._solvers.modes import Mode
-from pglmm._solvers.newton import Stopping, minimise
+from pglmm._solvers.newton import Secants, Stopping, minimise
 from pglmm._types import Array, Indices, Mask
 
 # A row of Gamma with less total signal than this is within Monte Carlo noise of zero.
 _NOISE_SIGNAL = 0.05
+_ENOUGH = 1e-4  # of an M-step's gain: the next E-step moves its maximum by more
+_NEAR = 0.03  # in a standardised parameter
+_REACH = 3.0  # times the largest standard deviation, in one M-step
 _SLOW_RATE = 0.4
 _LONGEST_LEAP = 15.0  # in EM steps
 
@@ -45,6 +42,15 @@ class Draws:
     statistics: Statistics  # each (CHAINS, M / CHAINS)
 
 
+@dataclass(frozen=True)
+class Effort:
+    """How precisely models are fitted, unless the user's options say."""
+
+    points: int  # for CAME
+    draws: int = 100  # in the first E-step
+    stopping: Stopping = ON_A_PATH
+
+
 class McecmEngine:
     """Fits models one after another, keeping its draws for as long as they serve."""
 
@@ -54,21 +60,20 @@ class McecmEngine:
         sampler: Sampler,
         options: OptimControl,
         rng: np.random.Generator,
-        points: int,
-        stopping: Stopping = ON_A_PATH,
+        effort: Effort,
     ) -> None:
         self.problem, self.sampler, self.options, self.rng = problem, sampler, options, rng
-        most = options.nmc_max or max(min(5000, most_draws(problem)), options.nmc_start or 0)
-        self.e_step = EStep(problem, sampler, options.nmc_start or min(100, most), most, rng)
+        most = options.nmc_max or max(min(5000, most_draws(problem)), options.nmc_start or 8)
+        first, stopping = options.nmc_start or min(effort.draws, most), effort.stopping
+        self.e_step = EStep(problem, sampler, first, most, rng)
         self.laplace = LaplaceEngine(problem, stopping)
-        self.points = options.m or points
-        about_draws = options.nmc_start or options.nmc_max or options.m
-        is_open = options.sampler == "auto" and options.stan_backend == "stanli" and not about_draws
-        is_allowed = is_open or options.sampler == "quadrature"
-        self._may_integrate = is_allowed and not problem.likelihood.is_normal
+        self.points = options.m or effort.points
+        self._may_integrate = not insists_on_draws(options) and not problem.likelihood.is_normal
         # The groups' errors change little between models, so a rough path bears ten times its gain.
-        self._quadrature = Quadrature(max(ACCURATE, 10 * stopping.gain))
-        self._last_choice: tuple[Mode, Choice] | None = None
+        self._quadrature = Quadrature(10 * stopping.gain)
+        self._last_choice: tuple[Mode, Choice | None] | None = None
+        self._secants: Secants = []
+        self.rules: set[str] = set()  # the names of those that M-steps have used
         # Every model's log-likelihood uses the same points, so that their differences are precise.
         self._came_seed = int(rng.integers(2**63))
 
@@ -79,23 +84,23 @@ class McecmEngine:
         return point
 
     def _choice(self, point: LaplacePoint) -> Choice | None:
-        """The quadrature that stands in for draws here, if the model has few enough effects."""
+        """The rule that stands in for draws here, if one serves."""
         if not self._may_integrate or not np.isfinite(point.value) or point.mode.loadings.size == 0:
-            return None
-        if point.mode.loadings.parts[0].width > MOST_EFFECTS:
             return None
         if self._last_choice is None or self._last_choice[0] is not point.mode:
             target = Whitened.at_mode(self.problem, point.theta, point.mode)
-            self._last_choice = point.mode, self._quadrature.choose(target)
+            choice = self._quadrature.unless_drawn(target, point.has_broken_down)
+            self._last_choice = point.mode, choice
         return self._last_choice[1]
 
     def _is_broken(self, point: LaplacePoint) -> bool:
         choice = self._choice(point)
         return choice is not None and not choice.is_trusted
 
-    def integrates(self, theta: Array) -> bool:
-        """Whether the E-step at theta is by quadrature."""
-        return self._choice(self._point(theta)) is not None
+    def rule_at(self, theta: Array) -> str | None:
+        """The name of the rule that the E-step uses at theta, or None if it draws."""
+        choice = self._choice(self._point(theta)) if self._may_integrate else None
+        return None if choice is None else choice.rule.name
 
     def fit(
         self,
@@ -109,7 +114,7 @@ class McecmEngine:
     def model(self, theta: Array, converged: bool, iterations: int) -> Model:
         log_lik = self.log_likelihood(theta)
         converged = converged and not self._is_broken(self._point(theta))
-        canonical = self.problem.with_gammas(theta, self.problem.gammas(theta))
+        canonical = self.problem.canonical(theta)
         return Model(canonical, log_lik, converged and bool(np.isfinite(log_lik)), iterations)
 
     def iterate(
@@ -121,6 +126,7 @@ class McecmEngine:
     ) -> tuple[Array, bool, int]:
         """EM from `start`: the estimates, whether they converged, and the iterations."""
         options, limit = self.options, self.options.maxit_em or 50
+        self._secants.clear()
         history, passes, may_revive = [restarted(self.problem, start)], 0, True
         for iteration in range(1, limit + 1):
             point = self._point(history[-1])
@@ -152,20 +158,36 @@ class McecmEngine:
             model = self.laplace.fit(penalty, point.theta, free)
             exact = problem.likelihood.is_normal or not problem.alive(model.theta)[0].any()
             return model.theta, exact and model.converged
-        stopping = Stopping(self.laplace.stopping.gain, options.conv_cd, options.maxit_cd)
+        stopping = Stopping(self.laplace.stopping.gain, options.conv_cd, options.maxit_cd, _ENOUGH)
         start: MarginalPoint
         if choice := self._choice(point):
             start = QuadraturePoint(problem, point.theta, point.mode, choice.rule)
+            self.rules.add(choice.rule.name)
         else:
             expectation = self.e_step(point.theta, point.mode)
             start = QPoint(problem, point.theta, expectation)
-        solution = minimise(start, penalty, free, stopping)
+        # The working model says little about a posterior with variances several times as large.
+        where = start.variance_parameters
+        reach = _REACH * max(np.abs(point.theta[where]).max(), 1.0)
+        solution = minimise(
+            start, penalty, free, stopping, lambda at: np.abs(at.theta[where]).max() > reach,
+            self._secants if choice else None,
+        )  # fmt: skip
         theta = solution.point.theta
         tidy = snapped(
             problem, theta, point.mode.weights, FAINT_SIGNAL if choice else _NOISE_SIGNAL
         )
         if not np.array_equal(tidy == 0, theta == 0):
             return tidy, False
+        is_near = (
+            np.abs(theta - point.theta).max() < _NEAR and ((theta == 0) == (point.theta == 0)).all()
+        )
+        if choice and solution.converged and is_near:
+            # Nodes that have moved so little are as good as new ones.
+            log_lik = choice.log_lik + start.value - solution.point.value
+            if np.isfinite((there := self._point(theta)).value):
+                self._last_choice = there.mode, replace(choice, log_lik=log_lik)
+                return theta, True
         return theta, solution.converged and solution.iterations == 0
 
     def _leap(self, history: list[Array], penalty: Penalty) -> Array | None:
@@ -216,9 +238,13 @@ class McecmEngine:
         rng = np.random.default_rng(self._came_seed)
         return came(whitened, expectation.u, expectation.weights, self.points, rng)
 
-    def final_draws(self, theta: Array) -> Draws | None:
-        """Those that standard errors and diagnostics rest on. Quadrature needs none."""
-        return None if self.integrates(theta) else self.draw(theta, self.options.nmc_report)
+    def last_draws(self, theta: Array) -> Draws | None:
+        """Those of the latest E-step, carried to theta."""
+        sample = self.e_step.sample
+        if sample is None or not self.problem.alive(theta)[0].any() or self.rule_at(theta):
+            return None
+        target = Whitened.at_mode(self.problem, theta, self._point(theta).mode)
+        return _in_effects(target, sample.on(target.part.columns, self.rng).chains)
 
     def draw(self, theta: Array, size: int) -> Draws:
         """Fresh draws from the posterior at theta."""
@@ -226,6 +252,10 @@ class McecmEngine:
         if mode.loadings.size == 0:
             shape = (self.problem.terms[0].groups.count, 0, CHAINS * length)
             return Draws(np.zeros(0, dtype=int), np.zeros(shape), {})
+        check_draws(mode.loadings.size, size)
         target = Whitened.at_mode(self.problem, theta, mode)
-        chains = self.sampler.draw(target, length, self.rng)
-        return Draws(target.part.columns, target.effects(chains.u), chains.statistics)
+        return _in_effects(target, self.sampler.draw(target, length, self.rng))
+
+
+def _in_effects(target: Whitened, chains: Chains) -> Draws:
+    return Draws(target.part.columns, target.effects(chains.u), chains.statistics)

@@ -5,12 +5,14 @@ that the E-step fixed. This is still an EM step, for any such m and L. Since u s
 about theta, it goes nearly all the way to the maximum, where a step with alpha held fixed crawls.
 """
 
+from abc import abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from pglmm._mcecm.whitening import Whitened, batch_losses
+from pglmm._compiled import compiled
+from pglmm._mcecm.whitening import Whitened
 from pglmm._model.problem import Problem
 from pglmm._solvers.loadings import Loadings
 from pglmm._solvers.marginal import MarginalPoint
@@ -24,62 +26,56 @@ class Expectation:
     """What an E-step hands to the M-step."""
 
     mode: Mode  # the working model is the quadratic expansion here
-    u: Array  # (K, r, M)
+    u: Array  # (K, r, M), or (1, r, M) for all the groups
     weights: Array  # (K, M), summing to one in each group
 
     @cached_property
+    def _means(self) -> Array:
+        means = np.empty((len(self.weights), 1 + self.u.shape[1], self.u.shape[1]))
+        _moments(self.u, self.weights, means)
+        return means
+
+    @property
     def first_moment(self) -> Array:
-        return np.einsum("krm,km->kr", self.u, self.weights)
+        return self._means[:, 0]
 
-    @cached_property
+    @property
     def second_moment(self) -> Array:
-        return (self.u * self.weights[:, None]) @ self.u.transpose(0, 2, 1)
+        return self._means[:, 1:]
 
 
-def moved(problem: Problem, theta: Array, anchor: Mode) -> tuple[Whitened, Mode]:
-    """The change of variables and the mode at theta, in the working model at `anchor`."""
-    loadings = Loadings(problem, theta, columns=[anchor.loadings.parts[0].columns])
-    part = loadings.parts[0]
-    precision = BlockPrecision(part, anchor.weights)
-    response = anchor.score + anchor.weights * (anchor.eta - problem.fixed_part(theta))
-    mean = precision.solve(loadings.transposed_dot(response))
-    whitened = Whitened(problem, theta, part, precision, mean)
-    score = anchor.score - anchor.weights * (whitened.centre - anchor.eta)
-    mode = Mode(
-        loadings, precision, mean, whitened.centre, score, anchor.weights, 0 * score, np.nan
-    )
-    return whitened, mode
+class WhitenedPoint(MarginalPoint):
+    """An objective on values of u, which move with theta as in the working model at `anchor`."""
 
-
-class QPoint(MarginalPoint):
-    """Q(theta) = E[-log f(y | alpha) + alpha'alpha / 2] - log |L|, with its gradient."""
-
-    def __init__(
-        self,
-        problem: Problem,
-        theta: Array,
-        expectation: Expectation,
-        known: tuple[Whitened, Mode] | None = None,
-    ) -> None:
-        """`known` is what `moved` gives here, if the caller has it."""
+    def __init__(self, problem: Problem, theta: Array, anchor: Mode, u: Array) -> None:
         super().__init__(problem, theta)
-        self.expectation, anchor = expectation, expectation.mode
+        self.anchor, weights, fixed = anchor, anchor.weights, problem.fixed_part(theta)
+        loadings = Loadings(problem, theta, columns=[anchor.loadings.parts[0].columns])
         try:
-            whitened, self.mode = known or moved(problem, theta, anchor)
+            precision = BlockPrecision(loadings.parts[0], weights)
         except np.linalg.LinAlgError:
             self.value = np.inf
             return
-        self.whitened, mean, precision = whitened, self.mode.u, self.mode.precision
-        self._response = anchor.score + anchor.weights * (anchor.eta - problem.fixed_part(theta))
-        loss, self._scores = whitened.averages(expectation.u, expectation.weights)
-        self._shift = np.einsum("krs,ks->kr", whitened.root, expectation.first_moment)
-        self._scatter = whitened.root @ expectation.second_moment
-        prior = mean @ (mean / 2 + self._shift.ravel()) + np.vdot(self._scatter, whitened.root) / 2
-        constant = problem.constant(whitened.dispersion)
-        self.value = float(loss + prior + precision.log_determinant / 2 - constant)
+        self._response = anchor.score + weights * (anchor.eta - fixed)
+        mean = precision.solve(loadings.transposed_dot(self._response))
+        random = loadings.dot(mean)
+        self.whitened = Whitened(problem, theta, precision, mean, fixed + random)
+        score, centre = self._response - weights * random, self.whitened.centre
+        self.mode = Mode(loadings, precision, mean, centre, score, weights, 0 * score, np.nan)
+        self._sweep = self.whitened.sweep(u)
+        self.value, self.expectation = self._weigh(self._sweep.losses(keep_scores=True))
 
-    def at(self, theta: Array) -> "QPoint":
-        return QPoint(self.problem, theta, self.expectation)
+    @abstractmethod
+    def _weigh(self, losses: Array) -> tuple[float, Expectation]:
+        """The value, and the weights of u, from each group's loss at each u."""
+
+    @cached_property
+    def _spread(self) -> tuple[Array, Array]:
+        """The means of L u, and of L u u'."""
+        root, expectation = self.whitened.root, self.expectation
+        return np.einsum(
+            "krs,ks->kr", root, expectation.first_moment
+        ), root @ expectation.second_moment
 
     def _gradient(self) -> Array:
         """Differentiate backwards through alpha = m + L u, m = H^-1 A'c and L L' = H^-1."""
@@ -87,28 +83,65 @@ class QPoint(MarginalPoint):
         part, groups, weights = whitened.part, whitened.groups, self.mode.weights
         mean, root = whitened.mean, whitened.root
         root_t = root.transpose(0, 2, 1)
-        pulled = groups.cross(part.values, self._scores)
-        by_mean = mean + self._shift - pulled[:, :, 0]
-        by_root = mean[:, :, None] * expectation.first_moment[:, None] + self._scatter
+        scores, (shift, scatter) = self._sweep.mean_scores(expectation.weights), self._spread
+        pulled = groups.cross(part.values, scores)
+        by_mean = mean + shift - pulled[:, :, 0]
+        by_root = mean[:, :, None] * expectation.first_moment[:, None] + scatter
         by_root -= pulled[:, :, 1:]
         adjoint = self.mode.precision.solve(by_mean.ravel()).reshape(mean.shape)
 
         # Twice the gradient in H: from log |L|, from the Cholesky factor, and from m.
-        lower = np.tril(by_root.transpose(0, 2, 1) @ root)
-        inner = np.eye(part.width) - lower - np.tril(lower, -1).transpose(0, 2, 1)
+        product, is_lower = by_root.transpose(0, 2, 1) @ root, np.tri(part.width, dtype=bool)
+        inner = np.eye(part.width) - np.where(is_lower, product, product.transpose(0, 2, 1))
         outer = adjoint[:, :, None] * mean[:, None]
         by_precision = root @ inner @ root_t - outer - outer.transpose(0, 2, 1)
 
-        adjoint_rows = adjoint[groups.codes]
-        by_values = self._response[:, None] * adjoint_rows
-        by_values += weights[:, None] * groups.apply(part.values, by_precision)
-        by_values -= groups.apply(self._scores, np.concatenate([mean[:, None], root_t], axis=1))
-        by_eta = -self._scores[:, 0] - weights * np.einsum("nr,nr->n", part.values, adjoint_rows)
+        # Each row's gradient in its values is linear in these, with its group's coefficients.
+        rows = np.column_stack([self._response, weights[:, None] * part.values, scores])
+        by_rows = np.concatenate([adjoint[:, None], by_precision, -mean[:, None], -root_t], axis=1)
+        by_values = groups.apply(rows, by_rows)
+        by_eta = -scores[:, 0] - weights * self.mode.loadings.dot(adjoint.ravel())
 
         def of_dispersion(dispersion: float) -> float:
-            losses = batch_losses(
-                self.problem, dispersion, whitened.centre, whitened.loadings, expectation.u
-            )
+            losses = whitened.sweep(expectation.u, dispersion).losses()
             return float(np.vdot(losses, expectation.weights))
 
         return self._chain_rule(by_eta, [(part, by_values)], of_dispersion)
+
+
+class QPoint(WhitenedPoint):
+    """Q(theta) = E[-log f(y | alpha) + alpha'alpha / 2] - log |L|."""
+
+    def __init__(self, problem: Problem, theta: Array, expectation: Expectation) -> None:
+        self.expectation = expectation
+        super().__init__(problem, theta, expectation.mode, expectation.u)
+
+    def _weigh(self, losses: Array) -> tuple[float, Expectation]:
+        whitened, (shift, scatter) = self.whitened, self._spread
+        mean = whitened.mean
+        prior = np.vdot(mean, mean / 2 + shift) + np.vdot(scatter, whitened.root) / 2
+        energy = np.vdot(losses, self.expectation.weights) + prior
+        return -whitened.log_likelihood(-energy), self.expectation
+
+    def at(self, theta: Array) -> "QPoint":
+        return QPoint(self.problem, theta, self.expectation)
+
+
+@compiled
+def _moments(u: Array, weights: Array, means: Array) -> None:
+    """Each group's weighted mean of u, and below it that of u u'."""
+    r, count = u.shape[1:]
+    weighted = np.empty(count)
+    for k in range(len(weights)):
+        own = k if len(u) > 1 else 0
+        for i in range(r):
+            total = 0.0
+            for m in range(count):
+                weighted[m] = weights[k, m] * u[own, i, m]
+                total += weighted[m]
+            means[k, 0, i] = total
+            for j in range(i + 1):
+                total = 0.0
+                for m in range(count):
+                    total += weighted[m] * u[own, j, m]
+                means[k, 1 + i, j] = means[k, 1 + j, i] = total

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pglmm._mcecm.engine import Draws, McecmEngine
-from pglmm._mcecm.whitening import batch_losses
+from pglmm._mcecm.sweep import Sweep
 from pglmm._model.problem import Problem
 from pglmm._types import Array
 
@@ -38,8 +38,7 @@ class QReference:
             else:  # the reference has no such effect, so there the posterior is the prior
                 effects[:, j] = np.random.default_rng(column).standard_normal(effects[:, j].shape)
         dispersion = problem.dispersion(theta)
-        losses = batch_losses(
-            problem, dispersion, problem.fixed_part(theta), term.Z @ gamma[:, used], effects
-        )
+        centre, loadings = problem.fixed_part(theta), term.Z @ gamma[:, used]
+        losses = Sweep(problem, dispersion, centre, loadings, effects).losses()
         prior = np.vdot(drawn, drawn) / drawn.shape[2] + drawn[..., 0].size * np.log(2 * np.pi)
         return float(2 * (losses.mean(axis=1).sum() - problem.constant(dispersion)) + prior)

@@ -5,77 +5,39 @@ standard normal whatever theta is. Samplers draw u, and the M-step treats u as t
 Draws are stored as (groups, r, draws).
 """
 
-from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
 
-from pglmm._model.groups import Batch
+from pglmm._compiled import compiled
+from pglmm._mcecm.sweep import Sweep
 from pglmm._model.problem import Problem
-from pglmm._solvers.loadings import Part
 from pglmm._solvers.modes import Mode
 from pglmm._solvers.precision import BlockPrecision
-from pglmm._threads import ordered_map
 from pglmm._types import Array
-
-_BATCH_ENTRIES = 1 << 16  # rows times draws: small enough to stay in the processor's cache
-_PARALLEL_ENTRIES = 1_500_000
-
-
-def batch_losses(
-    problem: Problem, dispersion: float, centre: Array, loadings: Array, draws: Array
-) -> Array:
-    """(groups, draws): each group's loss at the linear predictor centre + loadings @ draw."""
-
-    def of_batch(batch: Batch) -> Array:
-        eta = _predictor(batch, centre, loadings, draws)
-        loss = problem.likelihood.loss(problem.y[batch.rows, None], eta, dispersion)
-        return ((problem.weights[batch.rows] * batch.real)[:, None, :] @ loss)[:, 0]
-
-    total = np.zeros((len(draws), draws.shape[2]))
-    batches, parallel = _plan(problem, draws)
-    for batch, losses in zip(batches, ordered_map(of_batch, batches, parallel), strict=True):
-        total[batch.groups] += losses
-    return total
-
-
-def _plan(problem: Problem, draws: Array) -> tuple[list[Batch], bool]:
-    count = draws.shape[2]
-    parallel = len(problem.y) * count > _PARALLEL_ENTRIES
-    entries = _BATCH_ENTRIES * (2 if parallel else 1)
-    return problem.terms[0].groups.batches(entries // count), parallel
-
-
-def _predictor(batch: Batch, centre: Array, loadings: Array, draws: Array) -> Array:
-    left, right = loadings[batch.rows], draws[batch.groups]
-    eta = left * right if loadings.shape[1] == 1 else left @ right
-    eta += centre[batch.rows, None]
-    return eta
 
 
 class Whitened:
     """The change of variables at one theta, for a model with one grouping factor."""
 
     def __init__(
-        self, problem: Problem, theta: Array, part: Part, precision: BlockPrecision, mean: Array
+        self, problem: Problem, theta: Array, precision: BlockPrecision, mean: Array, centre: Array
     ) -> None:
+        """`centre` is the linear predictor at the mean."""
         self.problem = problem
         self.dispersion = problem.dispersion(theta)
-        self.part = part
+        self.part = part = precision.part
         self.groups = part.groups
         self.mean = mean.reshape(-1, part.width)  # (K, r)
-        self.root = precision.root  # (K, r, r)
+        self.root = precision.blocks.root  # (K, r, r)
         self.log_determinant = precision.log_determinant
-        self.centre = problem.fixed_part(theta) + np.einsum(
-            "nr,nr->n", part.values, self.mean[self.groups.codes]
-        )
+        self.centre = centre
 
     @classmethod
     def at_mode(cls, problem: Problem, theta: Array, mode: Mode) -> "Whitened":
-        part, precision = mode.loadings.parts[0], mode.precision
-        if not isinstance(precision, BlockPrecision):
-            precision = BlockPrecision(part, mode.weights)
-        return cls(problem, theta, part, precision, mode.u)
+        precision = mode.precision.of_part(mode.loadings.parts[0])
+        centre = problem.fixed_part(theta) + mode.loadings.dot(mode.u)
+        return cls(problem, theta, precision, mode.u, centre)
 
     @cached_property
     def loadings(self) -> Array:
@@ -90,30 +52,36 @@ class Whitened:
         """The inverse of `effects`."""
         return np.linalg.solve(self.root, effects - self.mean[:, :, None]).astype(float, copy=False)
 
+    def sweep(self, u: Array, dispersion: float | None = None) -> Sweep:
+        return Sweep(self.problem, dispersion or self.dispersion, self.centre, self.loadings, u)
+
     def energies(self, u: Array) -> Array:
         """(groups, draws): minus the log of the joint density, without constants."""
-        effects = self.effects(u)
-        losses = batch_losses(self.problem, self.dispersion, self.centre, self.loadings, u)
-        return losses + np.einsum("krm,krm->km", effects, effects) / 2
+        return self.with_prior(self.sweep(u).losses(), u)
 
-    def averages(self, u: Array, weights: Array) -> tuple[float, Array]:
-        """Over weighted draws: the mean loss, and each row's mean of score * [1, u] (N, 1 + r)."""
-        problem = self.problem
-        moments = np.concatenate([weights[:, None], u * weights[:, None]], axis=1)
-        centre, loadings = self.centre, self.loadings
+    def with_prior(self, losses: Array, u: Array) -> Array:
+        """Add alpha'alpha / 2, in place."""
+        _add_prior(np.ascontiguousarray(self.mean), self.root, np.ascontiguousarray(u), losses)
+        return losses
 
-        def of_batch(batch: Batch) -> tuple[float, Array]:
-            eta = _predictor(batch, centre, loadings, u)
-            y = problem.y[batch.rows, None]
-            loss, score = problem.likelihood.loss_and_score(y, eta, self.dispersion)
-            prior = problem.weights[batch.rows] * batch.real
-            total = np.vdot(prior[:, None, :] @ loss, weights[batch.groups])
-            return float(total), (score @ moments[batch.groups].transpose(0, 2, 1))[batch.real]
+    def log_likelihood(self, logs: Array) -> float:
+        """From the log of each group's integral of exp(-energy) over u."""
+        constant = self.problem.constant(self.dispersion)
+        return float(logs.sum() - self.log_determinant / 2 + constant)
 
-        total, by_row = 0.0, np.empty((len(problem.y), 1 + self.part.width))
-        batches, parallel = _plan(problem, u)
-        results: Iterator[tuple[float, Array]] = ordered_map(of_batch, batches, parallel)
-        for batch, (loss, rows) in zip(batches, results, strict=True):
-            total += loss
-            by_row[batch.rows[batch.real]] = rows
-        return total, by_row * problem.weights[:, None]
+
+@compiled
+def _add_prior(mean: Array, root: Array, u: Array, energies: Array) -> None:
+    r, count = u.shape[1:]
+    effect = np.empty(count)
+    for k in range(len(mean)):
+        own = k if len(u) > 1 else 0
+        for i in range(r):
+            for m in range(count):
+                effect[m] = mean[k, i]
+            for j in range(i, r):
+                weight = root[k, i, j]
+                for m in range(count):
+                    effect[m] += weight * u[own, j, m]
+            for m in range(count):
+                energies[k, m] += 0.5 * effect[m] * effect[m]

@@ -20,7 +20,7 @@ class Size:
     def of(cls, problem: Problem, theta: Array, estimated: Mask) -> "Size":
         """Count what is not zero, and what is `estimated` without a penalty even if it is."""
         counted = (theta != 0) | estimated
-        alive = problem.alive(counted.astype(float))
+        alive = problem.alive(counted)
         random = sum(
             term.covariance.degrees_of_freedom(rows)
             for term, rows in zip(problem.terms, alive, strict=True)

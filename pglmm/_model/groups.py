@@ -1,18 +1,20 @@
-"""Sums and matrix products within groups of rows, with no Python loop over small groups."""
+"""Sums and matrix products within groups of rows."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
-from scipy import sparse
 
-from pglmm._model.matrices import times
-from pglmm._types import Array, Indices, Mask
+from pglmm._compiled import compiled
+from pglmm._threads import in_pieces
+from pglmm._types import Array, Indices
 
-_SMALL_PRODUCT = 6  # up to this many entries, elementwise work beats batched BLAS
-_LARGE_GROUP = 40  # from this mean size, a product for each group beats gathering padded batches
+# BLAS beats the compiled loops for matrices this wide, given this many products in each group.
+_WIDE, _WIDE_IF_GATHERED, _LARGE_GROUP = 6, 24, 10_000
+_BLAS_SPEED = 4  # about its products in the time of one in a compiled loop
 
 
 def sum_by(labels: Indices, values: Array, count: int = 0) -> Array:
@@ -20,24 +22,24 @@ def sum_by(labels: Indices, values: Array, count: int = 0) -> Array:
     return cast(Array, np.bincount(labels, values, count))  # NumPy's stub ignores the weights
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Batch:
-    """Rows of several distinct groups, padded to one length."""
+    """Some of the rows, in the order of their groups."""
 
-    groups: Indices  # (S,)
-    rows: Indices  # (S, n); padding repeats a real row
-    real: Mask  # (S, n) False on the padding
+    rows: Indices | slice
+    which: slice  # the groups that they are in
+    groups: "Groups"  # of these rows alone
 
 
 class Groups:
     """A partition of N rows, in any order, into `count` groups."""
 
     def __init__(self, codes: Indices, count: int) -> None:
-        self.codes = codes
+        self.codes = np.ascontiguousarray(codes, dtype=np.intp)
         self.count = count
         self.sizes = np.bincount(codes, minlength=count)
+        self.memory: dict[str, Any] = {}  # what solvers have worked out from these groups
         self._batches: dict[int, list[Batch]] = {}
-        self._cells: dict[Groups, Groups] = {}
 
     @cached_property
     def order(self) -> Indices:
@@ -50,99 +52,146 @@ class Groups:
         return np.concatenate([[0], np.cumsum(self.sizes)])
 
     @cached_property
-    def _indicator(self) -> "sparse.csr_array[np.float64]":
-        n = len(self.codes)
-        return sparse.csr_array((np.ones(n), self.order, self.starts), shape=(self.count, n))
-
-    @cached_property
-    def _spans(self) -> list[slice] | None:
-        """Where each group is in `order`, if the groups are large."""
-        if len(self.codes) < _LARGE_GROUP * self.count:
-            return None
-        return [slice(*pair) for pair in pairwise(self.starts.tolist())]
-
-    @cached_property
     def _is_sorted(self) -> bool:
-        return bool((np.diff(self.codes) >= 0).all())
+        return bool((self.codes[1:] >= self.codes[:-1]).all())
+
+    def _between(self, low: int, high: int) -> Indices | slice:
+        return slice(low, high) if self._is_sorted else self.order[low:high]
 
     @cached_property
-    def _places(self) -> Indices:
-        """Where each row is in `order`."""
-        return np.argsort(self.order)
+    def _members(self) -> list[Indices | slice]:
+        return [self._between(*pair) for pair in pairwise(self.starts.tolist())]
 
-    def _sorted(self, values: Array) -> Array:
-        return values if self._is_sorted else values.take(self.order, axis=0)
+    def _suits_blas(self, i: int, j: int) -> bool:
+        is_wide = min(i, j) >= (_WIDE if self._is_sorted else _WIDE_IF_GATHERED)
+        return self.count == 1 or (is_wide and len(self.codes) * i * j >= _LARGE_GROUP * self.count)
 
-    def cells(self, other: "Groups") -> "Groups":
-        """The rows by both groupings, with a group for every pair."""
-        if other not in self._cells:
-            codes = self.codes.astype(np.int64) * other.count + other.codes
-            self._cells[other] = Groups(codes, self.count * other.count)
-        return self._cells[other]
+    def _for_each(self, work: Callable[[int, Indices | slice], None], cost: int) -> None:
+        """`work` on each group and its rows, which each have this `cost`."""
+
+        def of_piece(which: slice) -> None:
+            for k in range(self.count)[which]:
+                work(k, self._members[k])
+
+        in_pieces(of_piece, self.count, cost * len(self.codes) // self.count)
 
     def sum(self, values: Array) -> Array:
         """(N, ...) -> (count, ...)."""
-        flat = values.reshape(len(values), -1)
-        if flat.shape[1] == 1:
-            total = sum_by(self.codes, flat[:, 0], self.count)
-        else:
-            total = times(self._indicator, flat)
+        if values.ndim == 1:
+            return sum_by(self.codes, values, self.count)
+        total = self.cross(np.ones((len(values), 1)), values.reshape(len(values), -1))
         return total.reshape(self.count, *values.shape[1:])
 
-    def cross(self, a: Array, b: Array) -> Array:
-        """Each group's a'b: (N, i), (N, j) -> (count, i, j)."""
+    def cross(self, a: Array, b: Array, weights: Array | None = None) -> Array:
+        """Each group's a'Wb: (N, i), (N, j), (N,) -> (count, i, j)."""
         i, j = a.shape[1], b.shape[1]
-        if self.count == 1:
-            return (a.T @ b)[None]
-        if self._spans is not None and min(i, j) > 1:
-            a, b, total = self._sorted(a), self._sorted(b), np.empty((self.count, i, j))
-            for k, rows in enumerate(self._spans):
-                np.matmul(a[rows].T, b[rows], out=total[k])
-            return total
-        if i * j <= _SMALL_PRODUCT or min(i, j) == 1:
-            return self.sum(a[:, :, None] * b[:, None, :])
+        if j == 1 < i:
+            return self.cross(b, a, weights).reshape(self.count, i, 1)
         total = np.zeros((self.count, i, j))
-        for batch in self.batches(1 << 14):
-            left = a.take(batch.rows, axis=0) * batch.real[:, :, None]
-            total[batch.groups] += left.transpose(0, 2, 1) @ b.take(batch.rows, axis=0)
+        if self._suits_blas(i, j):
+
+            def of_group(k: int, rows: Indices | slice) -> None:
+                left = a[rows] if weights is None else a[rows] * weights[rows, None]
+                np.matmul(left.T, b[rows], out=total[k])
+
+            self._for_each(of_group, i * j // _BLAS_SPEED)
+            return total
+        a, b, weights = _packed(a), _packed(b), _UNWEIGHTED if weights is None else _packed(weights)
+
+        def of_piece(rows: slice) -> Array:
+            own = total if rows.start == 0 else np.zeros_like(total)
+            _cross(self.codes[rows], a[rows], b[rows], weights[rows], own)
+            return own
+
+        for each in in_pieces(of_piece, len(a), i * j)[1:]:
+            total += each
+        return total
+
+    def squares(self, a: Array, weights: Array) -> Array:
+        """The diagonals of `cross(a, a, weights)`."""
+        total = np.zeros((self.count, a.shape[1]))
+        _squares(self.codes, _packed(a), _packed(weights), total)
         return total
 
     def apply(self, a: Array, matrices: Array) -> Array:
         """Each row times its group's matrix: (N, i), (count, i, j) -> (N, j)."""
         _, i, j = matrices.shape
-        if self.count == 1:
-            return a @ matrices[0]
-        if self._spans is not None and i * j > 1:
-            a, product = self._sorted(a), np.empty((len(a), j))
-            for k, rows in enumerate(self._spans):
-                np.matmul(a[rows], matrices[k], out=product[rows])
-            return product if self._is_sorted else product.take(self._places, axis=0)
-        if i * j <= _SMALL_PRODUCT or min(i, j) == 1:
-            return np.einsum("ni,nij->nj", a, matrices.take(self.codes, axis=0))
         product = np.empty((len(a), j))
-        for batch in self.batches(1 << 14):
-            product[batch.rows] = a.take(batch.rows, axis=0) @ matrices[batch.groups]
+        if self._suits_blas(i, j):
+
+            def of_group(k: int, rows: Indices | slice) -> None:
+                if isinstance(rows, slice):
+                    np.matmul(a[rows], matrices[k], out=product[rows])
+                else:
+                    product[rows] = a[rows] @ matrices[k]
+
+            self._for_each(of_group, i * j // _BLAS_SPEED)
+            return product
+        loop = _combine if j > i else _dots
+        a, matrices = _packed(a), _packed(matrices if j > i else matrices.transpose(0, 2, 1))
+        in_pieces(
+            lambda rows: loop(self.codes[rows], a[rows], matrices, product[rows]), len(a), i * j
+        )
         return product
 
     def batches(self, most_rows: int) -> list[Batch]:
-        """Cover the rows with batches of about `most_rows` rows at most, cutting large groups."""
+        """Cover the rows with batches of at most about `most_rows`. A group can be in several."""
         most_rows = 1 << max(int(most_rows).bit_length() - 1, 3)
         if most_rows not in self._batches:
-            self._batches[most_rows] = self._cut(most_rows)
+            starts = range(0, len(self.codes), most_rows)
+            self._batches[most_rows] = [self._batch(low, low + most_rows) for low in starts]
         return self._batches[most_rows]
 
-    def _cut(self, most_rows: int) -> list[Batch]:
-        batches = []
-        for done in range(0, int(self.sizes.max()), most_rows):
-            groups = np.flatnonzero(self.sizes > done)
-            lengths = np.minimum(self.sizes[groups] - done, most_rows)
-            classes = np.floor(np.log(lengths) / np.log(1.3))  # so padding is under 30%
-            for each in np.unique(classes):
-                alike = np.flatnonzero(classes == each)
-                width = int(lengths[alike].max())
-                steps = np.arange(width)
-                for part in np.array_split(alike, -(-len(alike) // max(most_rows // width, 1))):
-                    real = steps < lengths[part, None]
-                    first = self.starts[groups[part], None] + done
-                    batches.append(Batch(groups[part], self.order[first + steps * real], real))
-        return batches
+    def _batch(self, low: int, high: int) -> Batch:
+        rows = self._between(low, high)
+        codes = self.codes[rows]
+        first, end = int(codes[0]), int(codes[-1]) + 1
+        return Batch(rows, slice(first, end), Groups(codes - first, end - first))
+
+
+_UNWEIGHTED = np.zeros(0)
+
+
+def _packed(values: Array) -> Array:
+    return np.ascontiguousarray(values, dtype=float)
+
+
+@compiled
+def _cross(codes: Indices, a: Array, b: Array, weights: Array, total: Array) -> None:
+    for n in range(len(codes)):
+        k, weight = codes[n], weights[n] if len(weights) else 1.0
+        for i in range(a.shape[1]):
+            left = weight * a[n, i]
+            for j in range(b.shape[1]):
+                total[k, i, j] += left * b[n, j]
+
+
+@compiled
+def _squares(codes: Indices, a: Array, weights: Array, total: Array) -> None:
+    for n in range(len(codes)):
+        k, weight = codes[n], weights[n]
+        for i in range(a.shape[1]):
+            total[k, i] += weight * a[n, i] ** 2
+
+
+@compiled
+def _combine(codes: Indices, a: Array, matrices: Array, product: Array) -> None:
+    for n in range(len(codes)):
+        k = codes[n]
+        for j in range(product.shape[1]):
+            product[n, j] = 0.0
+        for i in range(a.shape[1]):
+            left = a[n, i]
+            for j in range(product.shape[1]):
+                product[n, j] += left * matrices[k, i, j]
+
+
+@compiled
+def _dots(codes: Indices, a: Array, transposed: Array, product: Array) -> None:
+    for n in range(len(codes)):
+        k = codes[n]
+        for j in range(product.shape[1]):
+            total = 0.0
+            for i in range(a.shape[1]):
+                total += a[n, i] * transposed[k, j, i]
+            product[n, j] = total

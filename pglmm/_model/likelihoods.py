@@ -11,6 +11,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 from scipy import special
 
+from pglmm._model.elementary import exp, expm1, logistic_slopes, softplus
 from pglmm._types import Array
 
 _MAX_ETA = 300.0  # exp(2 * 300) is still finite
@@ -102,7 +103,9 @@ class Normal(Likelihood):
         return np.full_like(eta, 1 / dispersion), np.zeros_like(eta)
 
     def constant(self, y: Array, weights: Array, trials: Array, dispersion: float) -> float:
-        return float(0.5 * np.log(weights[weights > 0] / (2 * np.pi * dispersion)).sum())
+        unequal = weights[(weights > 0) & (weights != 1)]
+        rows = np.count_nonzero(weights)
+        return float(np.log(unequal).sum() - rows * np.log(2 * np.pi * dispersion)) / 2
 
     def variance(self, mean: Array, dispersion: float) -> Array:
         return np.ones_like(mean)
@@ -120,6 +123,8 @@ class _Binomial(Likelihood):
     family = "binomial"
 
     def constant(self, y: Array, weights: Array, trials: Array, dispersion: float) -> float:
+        if trials.max() <= 1:
+            return 0.0
         successes = y * trials
         log_choose = -np.log1p(trials) - special.betaln(successes + 1, trials - successes + 1)
         return float(weights / np.maximum(trials, 1) @ log_choose)
@@ -152,29 +157,17 @@ class Logit(_Binomial):
         return special.logit(0.1 + 0.8 * y)
 
     def loss(self, y: Array, eta: Array, dispersion: float) -> Array:
-        eta = np.minimum(eta, _MAX_ETA)
-        loss = np.exp(eta)
-        np.log1p(loss, out=loss)
-        eta *= y
-        loss -= eta
+        loss = softplus(eta)[0]
+        loss -= y * eta
         return loss
 
     def loss_and_score(self, y: Array, eta: Array, dispersion: float) -> tuple[Array, Array]:
-        # In place: this is the M-step's inner loop.
-        eta = np.minimum(eta, _MAX_ETA)
-        odds = np.exp(eta)
-        odds += 1
-        loss = np.log(odds)
-        eta *= y
-        loss -= eta
-        np.reciprocal(odds, out=odds)
-        odds += y - 1
-        return loss, odds
+        loss, mean = softplus(eta)
+        loss -= y * eta
+        return loss, np.subtract(y, mean, out=mean)
 
     def curvature(self, y: Array, eta: Array, dispersion: float) -> tuple[Array, Array]:
-        tail = np.exp(-np.abs(eta))
-        second = tail / (1 + tail) ** 2
-        return second, -second * np.tanh(eta / 2)
+        return logistic_slopes(eta)
 
     def typical_curvature(self, mean: float, variance: float) -> float:
         return 0.25
@@ -227,7 +220,7 @@ class CLogLog(_Binomial):
 
     @staticmethod
     def _hazard(eta: Array) -> Array:
-        return np.exp(np.clip(eta, -_MAX_ETA, _MAX_ETA))
+        return exp(np.clip(eta, -_MAX_ETA, _MAX_ETA))
 
     def mean(self, eta: Array) -> Array:
         return -np.expm1(-self._hazard(eta))
@@ -240,7 +233,7 @@ class CLogLog(_Binomial):
 
     def loss(self, y: Array, eta: Array, dispersion: float) -> Array:
         hazard = self._hazard(eta)
-        return (1 - y) * hazard - y * np.log(-np.expm1(-hazard))
+        return (1 - y) * hazard - y * np.log(-expm1(-hazard))
 
     def loss_and_score(self, y: Array, eta: Array, dispersion: float) -> tuple[Array, Array]:
         hazard = self._hazard(eta)
@@ -265,7 +258,7 @@ class PoissonLog(Likelihood):
     effect_scale = 0.5
 
     def mean(self, eta: Array) -> Array:
-        return np.exp(np.minimum(eta, _MAX_ETA))
+        return exp(np.minimum(eta, _MAX_ETA))
 
     def mean_slope(self, eta: Array) -> Array:
         return self.mean(eta)
@@ -280,7 +273,7 @@ class PoissonLog(Likelihood):
         # mean - y eta, measured from where the mean is the count, or one for a count of zero.
         anchor = np.maximum(y, 1)
         distance = eta - np.log(anchor)
-        excess = anchor * np.expm1(np.minimum(distance, _MAX_ETA))
+        excess = anchor * expm1(np.minimum(distance, _MAX_ETA))
         return excess - y * distance, (y - anchor) - excess
 
     def curvature(self, y: Array, eta: Array, dispersion: float) -> tuple[Array, Array]:
@@ -323,7 +316,7 @@ class NegativeBinomialLog(PoissonLog):
     def loss(self, y: Array, eta: Array, dispersion: float) -> Array:
         # y log(1 + size / mean) + size log(1 + mean / size): both parts are positive.
         odds = eta - np.log(dispersion)
-        shared = (y + dispersion) * np.log1p(np.exp(-np.abs(odds)))
+        shared = (y + dispersion) * softplus(-np.abs(odds))[0]
         return shared + np.maximum(dispersion * odds, -y * odds)
 
     def loss_and_score(self, y: Array, eta: Array, dispersion: float) -> tuple[Array, Array]:

@@ -4,9 +4,12 @@ import math
 from typing import cast, overload
 
 import numpy as np
+from scipy import sparse
 
 from pglmm import _limits as limits
-from pglmm._types import Array, Operand
+from pglmm._compiled import compiled
+from pglmm._threads import in_pieces
+from pglmm._types import Array, Indices, Matrix, Operand
 
 
 def dense(values: Operand) -> Array:
@@ -16,6 +19,46 @@ def dense(values: Operand) -> Array:
         math.prod(values.shape), "A dense copy of a sparse matrix", "Use less of it."
     )
     return values.toarray()
+
+
+@overload
+def columns_of(values: Array, columns: Indices) -> Array: ...
+@overload
+def columns_of(values: Matrix, columns: Indices) -> Matrix: ...
+def columns_of(values: Matrix, columns: Indices) -> Matrix:
+    """values[:, columns], for reading only. Indexing would leave its rows scattered in memory."""
+    if len(columns) == values.shape[1] and (columns[1:] > columns[:-1]).all():
+        return values
+    if isinstance(values, np.ndarray):
+        return scaled_columns(values, columns, np.ones(len(columns)))
+    return values[:, columns]
+
+
+def scaled_columns(values: Matrix, columns: Indices, scales: Array) -> Array:
+    """values[:, columns] * scales, in one pass."""
+    if not (isinstance(values, np.ndarray) and values.flags.c_contiguous):
+        return np.ascontiguousarray(dense(values[:, columns]) * scales)
+    taken, array = np.empty((len(values), len(columns))), values
+    in_pieces(lambda rows: _take(array[rows], columns, scales, taken[rows]), *taken.shape)
+    return taken
+
+
+@compiled
+def _take(values: Array, columns: Indices, scales: Array, taken: Array) -> None:
+    for n in range(len(values)):
+        for j in range(len(columns)):
+            taken[n, j] = values[n, np.uintp(columns[j])] * scales[j]
+
+
+def scaled_rows(values: Operand, weights: Array) -> Operand:
+    if isinstance(values, np.ndarray):
+        return values * weights[:, None]
+    return cast(Operand, sparse.diags_array(weights) @ values)
+
+
+def product(left: Operand, right: Operand) -> Array:
+    """left' right, made dense."""
+    return dense(cast(Operand, left.T @ right))
 
 
 @overload

@@ -44,12 +44,20 @@ class Penalty:
         """For each parameter, whether any penalty acts on it."""
         return ((self.slope > 0) | (self.ridge > 0))[self.group]
 
+    @cached_property
+    def is_none(self) -> bool:
+        return self.barrier is None and not self.penalised.any()
+
     def scaled(self, factor: float) -> "Penalty":
         """A barrier stands against the log-likelihood itself, and so is not scaled."""
+        if factor == 1 or self.is_none:
+            return self
         return replace(self, slope=self.slope * factor, ridge=self.ridge * factor)
 
     def on(self, index: Indices) -> "Penalty":
         """The penalty on theta[index], with the rest taken as zero."""
+        if self.is_none:
+            return Penalty.none(len(index))
         kept, group = np.unique(self.group[index], return_inverse=True)
         slope, bend, flat, ridge = (a[kept] for a in (self.slope, self.bend, self.flat, self.ridge))
         barrier = None if self.barrier is None else self.barrier[kept]
@@ -60,7 +68,11 @@ class Penalty:
         return np.sqrt(sum_by(self.group, values**2, len(self.slope)))
 
     def value(self, theta: Array) -> float:
-        return float(self.values(self.norms(theta)).sum())
+        return 0.0 if self.is_none else float(self.values(self.norms(theta)).sum())
+
+    def pulls_on(self, theta: Array) -> bool:
+        """Whether its slope is not zero at some group that is not."""
+        return not self.is_none and bool((norms := self.norms(theta)) @ self.derivative(norms))
 
     def barrier_value(self, theta: Array) -> float:
         if self.barrier is None:
@@ -82,7 +94,7 @@ class Penalty:
     def values(self, t: Array) -> Array:
         """Each group's penalty at the norms `t`, whose last axis is the groups."""
         width = self.flat - self.bend
-        past = np.clip(t - self.bend, 0, width)
+        past = np.minimum(np.maximum(t - self.bend, 0), width)
         folded = np.minimum(t, self.bend) + past - past**2 / (2 * width)
         return self.slope * folded + 0.5 * self.ridge * t**2
 

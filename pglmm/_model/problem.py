@@ -4,6 +4,7 @@ All parameters live in one vector, `theta`: beta, then each random term's covari
 then the log of the dispersion if the family has one.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -40,6 +41,7 @@ class Problem:
     terms: tuple[RandomTerm, ...]
     sample_size: float  # what the loss is averaged over, and what a search's criterion counts
     log_jacobian: float = 0.0  # puts the log-likelihood on the scale of the user's response
+    empty_rows: int = 0  # Gaussian rows of weight one that are zero throughout, and so left out
 
     @property
     def p(self) -> int:
@@ -61,16 +63,23 @@ class Problem:
         """Each term's Gamma."""
         return [t.covariance.matrix(theta[s]) for t, s in zip(self.terms, self.slices, strict=True)]
 
-    def alive(self, theta: Array) -> list[Mask]:
+    def alive(self, theta: Array | Mask) -> list[Mask]:
         """For each term, which rows of Gamma are not zero."""
-        return [np.abs(gamma).max(axis=1) > 0 for gamma in self.gammas(theta)]
+        return [t.covariance.alive(theta[s]) for t, s in zip(self.terms, self.slices, strict=True)]
 
-    def with_gammas(self, theta: Array, gammas: Sequence[Array]) -> Array:
-        """A copy of theta with these Gammas, in canonical form."""
+    def canonical(self, theta: Array) -> Array:
+        """A copy of theta with each Gamma in canonical form."""
         theta = theta.copy()
-        for term, where, gamma in zip(self.terms, self.slices, gammas, strict=True):
-            theta[where] = term.covariance.parameters(term.covariance.canonical(gamma))
+        for term, where in zip(self.terms, self.slices, strict=True):
+            theta[where] = term.covariance.canonical(theta[where])
         return theta
+
+    def only(self, theta: Array, rows: Sequence[Mask]) -> Array:
+        """Theta in canonical form, with only these rows of each Gamma."""
+        theta = theta.copy()
+        for term, where, kept in zip(self.terms, self.slices, rows, strict=True):
+            theta[where] *= kept[term.covariance.row_of]
+        return self.canonical(theta)
 
     def free(self, alive: Sequence[Mask]) -> Mask:
         """Which of theta can move, when only these rows of each Gamma may be non-zero."""
@@ -82,13 +91,14 @@ class Problem:
     def dispersion(self, theta: Array) -> float:
         if not self.likelihood.has_dispersion:
             return 1.0
-        return float(np.exp(np.clip(theta[-1], *_LOG_DISPERSION_RANGE)))
+        lowest, highest = _LOG_DISPERSION_RANGE
+        return math.exp(min(max(theta[-1], lowest), highest))
 
     def fixed_part(self, theta: Array) -> Array:
         """offset + X beta."""
         beta = theta[: self.p]
-        used = np.flatnonzero(beta)
-        if 8 * len(used) < self.p:
+        if 8 * np.count_nonzero(beta) < self.p:
+            used = np.flatnonzero(beta)
             return self.offset + self.X[:, used] @ beta[used]
         return self.offset + self.X @ beta
 
@@ -100,7 +110,7 @@ class Problem:
 
     def _constant(self, dispersion: float) -> float:
         own = self.likelihood.constant(self.y, self.weights, self.trials, dispersion)
-        return own + self.log_jacobian
+        return own + self.log_jacobian - self.empty_rows / 2 * math.log(2 * math.pi * dispersion)
 
     @cached_property
     def _fixed_constant(self) -> float:
@@ -120,7 +130,7 @@ class Problem:
     @cached_property
     def information_count(self) -> float:
         """How many rows carry information: the rarer outcome, or the non-zero counts."""
-        rows = float(np.count_nonzero(self.weights))
+        rows = float(np.count_nonzero(self.weights) + self.empty_rows)
         if self.likelihood.family == "binomial":
             rarer = min(self.mean_response, 1 - self.mean_response)
             return float(rarer * self.weights.sum())

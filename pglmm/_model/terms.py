@@ -41,6 +41,16 @@ class ModelSpace:
         self.n_fixed, self.n_slopes = int(self.is_candidate.sum() - slopes.sum()), int(slopes.sum())
         self.slopes_of = Counter(self.partner[slopes].tolist())  # the candidates beside each effect
         self.dependent = [i for i, effect in enumerate(effects) if effect.needs]
+        self._owners: dict[int, dict[int, int]] = {}
+        for i, effect in enumerate(effects):
+            self._owners.setdefault(effect.factor, {}).update(
+                dict.fromkeys(effect.columns.tolist(), i)
+            )
+
+    def holding(self, factor: int, columns: Mask) -> list[int]:
+        """The effects, fixed or of one grouping factor, that have any of these columns."""
+        owners = self._owners.get(factor, {})
+        return [owners[j] for j in np.flatnonzero(columns).tolist() if j in owners]
 
     def with_needs(self, members: Iterable[int]) -> Members:
         found = frozenset(members)

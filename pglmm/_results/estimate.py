@@ -40,7 +40,7 @@ class Estimate:
     settings: Settings = field(default_factory=Settings)
 
     @property
-    def is_by_quadrature(self) -> bool:
+    def lacks_draws(self) -> bool:
         return self.engine == "mcecm" and self.draws is None
 
     def controls(self) -> tuple[OptimControl, AdaptControl]:
@@ -51,8 +51,8 @@ class Estimate:
 
 def group_effects(problem: Problem, theta: Array, mode: Mode) -> list[Array]:
     """Each term's Gamma alpha at the mode."""
-    gammas = problem.gammas(theta)
     effects = [np.zeros((term.groups.count, term.Z.shape[1])) for term in problem.terms]
     for part in mode.loadings.parts:
-        effects[part.term] = part.of(mode.u) @ gammas[part.term][:, part.columns].T
+        covariance, where = problem.terms[part.term].covariance, problem.slices[part.term]
+        effects[part.term] = part.of(mode.u) @ covariance.matrix(theta[where], part.columns).T
     return effects

@@ -5,11 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from pglmm._errors import ConvergenceWarning, warn
-from pglmm._mcecm.engine import McecmEngine
+from pglmm._mcecm.engine import Effort, McecmEngine
 from pglmm._mcecm.mixing import mixing_problem
 from pglmm._mcecm.reference import QReference
 from pglmm._mcecm.samplers.choose import choose_sampler
-from pglmm._mcecm.sizes import check_draws
 from pglmm._model.problem import Problem
 from pglmm._results.estimate import Estimate
 from pglmm._threads import numerical_work
@@ -17,14 +16,13 @@ from pglmm._threads import numerical_work
 
 def _engine(problem: Problem, estimate: Estimate, seed: int) -> McecmEngine:
     optim, adapt = estimate.controls()
-    check_draws(problem, optim)
     sampler = choose_sampler(problem.likelihood, optim, adapt)[0]
-    return McecmEngine(problem, sampler, optim, np.random.default_rng(seed), 0)
+    return McecmEngine(problem, sampler, optim, np.random.default_rng(seed), Effort(0))
 
 
 def with_draws(problem: Problem, estimate: Estimate) -> Estimate:
-    """The estimate, with chains at its theta if it was fitted by quadrature."""
-    if not estimate.is_by_quadrature:
+    """The estimate, with chains at its theta if its MCECM fit kept none."""
+    if not estimate.lacks_draws:
         return estimate
     with numerical_work():
         engine = _engine(problem, estimate, estimate.settings["seed"])

@@ -99,12 +99,12 @@ class Result:
     @cached_property
     def with_bicq(self) -> "Result":
         """The same, with BICq for every model on the path if it can have one."""
-        return Result(self.design, with_bicq(self.design.problem, self.estimate))
+        return Result(self.design, with_bicq(self.design.compact, self.estimate))
 
     @cached_property
     def with_draws(self) -> "Result":
         """The same, with chains if its engine is MCECM."""
-        return Result(self.design, with_draws(self.design.problem, self.estimate))
+        return Result(self.design, with_draws(self.design.compact, self.estimate))
 
     def criteria(self) -> dict[str, float]:
         estimate, rows = self.estimate, tables.count_rows(self.design)
@@ -122,8 +122,8 @@ class Result:
             )
         with numerical_work():
             index, root = fixed_covariance_root(
-                design.problem, estimate.theta, estimate.estimated, estimate.draws,
-                estimate.is_by_quadrature,
+                design.compact, estimate.theta, estimate.estimated,
+                lambda: self.with_draws.estimate.draws, estimate.lacks_draws,
             )  # fmt: skip
         transform = design.fixed.transform[:, index[index < p]]
         kept = np.flatnonzero(abs(transform).sum(axis=1))

@@ -9,7 +9,7 @@ from pglmm._data.standardise import moments
 from pglmm._errors import InputError
 from pglmm._model.matrices import times
 from pglmm._results.hazards import Baseline
-from pglmm._types import Array
+from pglmm._types import Array, Indices
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,11 +35,14 @@ class UserScale:
         mean, sd = moments(design.rows.X, design.response.weights)
         return np.where(design.fixed.is_intercept, mean @ beta, beta * sd)
 
-    def gamma(self, theta: Array, i: int, standardized: bool = False) -> Array:
-        """Term i's Gamma. A block of `vc_fit` has one standard deviation."""
+    def gamma(
+        self, theta: Array, i: int, standardized: bool = False, columns: Indices | None = None
+    ) -> Array:
+        """Columns of term i's Gamma, by default those not zero. A block of `vc_fit` has one row."""
         design = self.design
-        term, effects = design.problem.terms[i], design.random[i].effects
-        gamma = term.covariance.matrix(theta[design.problem.slices[i]]) * design.y_scale
+        covariance, own = design.problem.terms[i].covariance, theta[design.problem.slices[i]]
+        columns = covariance.live_columns(own) if columns is None else columns
+        gamma, effects = covariance.matrix(own, columns) * design.y_scale, design.random[i].effects
         if design.source.is_blocks:
             gamma = gamma[:1, :1]
         return gamma if standardized else times(effects.transform, gamma)

@@ -136,9 +136,9 @@ def named_draws(design: Design, estimate: Estimate) -> NamedDraws:
     draws = estimate.draws
     if draws is None:
         raise InputError("This fit has no MCMC draws. They come from engine='mcecm'.")
-    gamma = UserScale(design).gamma(estimate.theta, 0)
+    gamma = UserScale(design).gamma(estimate.theta, 0, columns=draws.columns)
     alive = np.flatnonzero(gamma.any(axis=1))
-    effects = gamma[np.ix_(alive, draws.columns)] @ draws.effects
+    effects = gamma[alive] @ draws.effects
     shape = (CHAINS, effects.shape[2] // CHAINS, *effects.shape[:2])
     own = design.random[0]
     return NamedDraws(

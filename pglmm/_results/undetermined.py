@@ -7,6 +7,7 @@ from pglmm._data.design import Design
 from pglmm._data.identification import confounded_rows
 from pglmm._errors import InputError, listing
 from pglmm._laplace.objective import LaplacePoint
+from pglmm._model.matrices import product, scaled_rows
 from pglmm._results.scale import UserScale
 from pglmm._types import Array, Mask
 
@@ -50,8 +51,7 @@ def _separation(design: Design, point: LaplacePoint) -> list[str]:
     X = problem.X[:, used]
 
     def gram(weights: Array) -> Array:
-        product = X.T @ (sparse.diags_array(weights) @ X)
-        return product if isinstance(product, np.ndarray) else product.toarray()
+        return product(X, scaled_rows(X, weights))
 
     # Against the curvature that each row would have at the mean response, or at a count of one.
     overall = problem.mean_response
@@ -62,6 +62,8 @@ def _separation(design: Design, point: LaplacePoint) -> list[str]:
     spanned = values > 1e-10 * values[-1]  # a penalised fit can keep dependent columns
     root = vectors[:, spanned] / np.sqrt(values[spanned])
     shares, directions = np.linalg.eigh(root.T @ gram(point.mode.weights) @ root)
+    if shares[0] > _LOST_INFORMATION:
+        return []
     # Our columns can be mixtures of the user's, and it is the user's that must be named.
     count = len(fixed.names)
     baseline = sparse.eye_array(problem.p - count)
@@ -85,7 +87,7 @@ def _separation(design: Design, point: LaplacePoint) -> list[str]:
 
 def _confounding(design: Design, theta: Array, estimated: Mask) -> list[str]:
     problem, found = design.problem, []
-    kept = problem.alive(((theta != 0) | estimated).astype(float))
+    kept = problem.alive((theta != 0) | estimated)
     for own, term, rows, alive in zip(
         design.random, problem.terms, kept, problem.alive(theta), strict=True
     ):

@@ -1,6 +1,7 @@
 """The search for the most probable model, by adding, dropping and swapping effects."""
 
 from collections.abc import Callable, Iterable, Iterator
+from functools import cache, partial
 
 import numpy as np
 
@@ -26,6 +27,7 @@ class Climber:
     def __init__(self, problem: Problem, space: ModelSpace, prior: Prior) -> None:
         self.problem, self.space, self.prior = problem, space, prior
         self.forecaster = Forecaster(problem, space, prior)
+        self._log_prior = cache(partial(prior.log_probability, space))
         self._log_evidence: dict[Members, float] = {}
         self._ceilings: dict[Members, float] = {}  # on that of models that were given up
         self._last: Posterior | None = None
@@ -34,13 +36,18 @@ class Climber:
     def fit(self, members: Members, near: Posterior | None = None) -> Posterior | None:
         if self._highest is not None and self._highest.members == members:
             return self._highest
-        model = posterior_of(self.problem, self.space, self.prior, members, near or self._last)
+        highest = -np.inf
+        if self._highest is not None:  # the evidence at which this model would tie with it
+            highest = self.score(self._highest.members)
+            highest -= self._log_prior(members)
+        near = near or self._last
+        model = posterior_of(self.problem, self.space, self.prior, members, near, highest=highest)
         if model is None:
             self._log_evidence.setdefault(members, -np.inf)
         return model and self._remembered(model)
 
     def _if_better(self, members: Members, model: Posterior) -> Posterior | None:
-        rival = self.score(model.members) - self.prior.log_probability(self.space, members)
+        rival = self.score(model.members) - self._log_prior(members)
         if self._log_evidence.get(members, self._ceilings.get(members, np.inf)) <= rival:
             return None
         found = posterior_of(self.problem, self.space, self.prior, members, model, rival)
@@ -63,7 +70,7 @@ class Climber:
         return self._log_evidence[members]
 
     def score(self, members: Members) -> float:
-        return self.log_evidence(members) + self.prior.log_probability(self.space, members)
+        return self.log_evidence(members) + self._log_prior(members)
 
     def best(self, starts: Iterable[Members]) -> list[Members]:
         """The models of the climb that ends highest, from its start to its end.
@@ -136,7 +143,7 @@ class Climber:
 
     def _moves(self, model: Posterior, changes: dict[Members, float]) -> list[Move]:
         return [
-            (model.log_evidence + change + self.prior.log_probability(self.space, members), members)
+            (model.log_evidence + change + self._log_prior(members), members)
             for members, change in changes.items()
         ]
 

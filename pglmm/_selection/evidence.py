@@ -59,9 +59,9 @@ class EvidenceStage:
         )
 
     def _members(self, theta: Array) -> Members:
-        problem, effects = self.problem, self.space.effects
+        problem = self.problem
         present = dict(enumerate(problem.alive(theta))) | {FIXED: theta[: problem.p] != 0}
-        found = (i for i, own in enumerate(effects) if present[own.factor][own.columns].any())
+        found = (i for factor, own in present.items() for i in self.space.holding(factor, own))
         return self.space.always | self.space.with_needs(found)
 
     def _start(self, model: Posterior) -> tuple[Array, Mask]:

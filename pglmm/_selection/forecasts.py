@@ -10,13 +10,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from pglmm._laplace.evidence import Posterior
-from pglmm._model.matrices import dense
+from pglmm._model.matrices import columns_of, dense
 from pglmm._model.priors import EXCESS_PRECISION, FIXED_SCALES, Prior
 from pglmm._model.problem import Problem, RandomTerm
 from pglmm._model.terms import FIXED, Members, ModelSpace
 from pglmm._types import Array, Indices
 
-_CHUNK_ENTRIES = 2_000_000
+_CHUNK_ENTRIES, _LEAST_COLUMNS = 2_000_000, 20  # fewer would repeat the model's share of the work
 _LOG_SPACING = 1.5  # between the variances that a slope's evidence is summed over
 _LOG_VARIANCES = _LOG_SPACING * np.arange(-5, 3)  # relative to the prior's mode
 
@@ -49,7 +49,7 @@ class Forecaster:
         space = self.space
         alone, with_partner = np.zeros((2, len(space.effects)))
         for width, effects in self._by_width.items():
-            step = max(_CHUNK_ENTRIES // (width * len(self.problem.y)), 1)
+            step = max(_CHUNK_ENTRIES // len(self.problem.y), _LEAST_COLUMNS) // width + 1
             for low in range(0, len(effects), step):
                 columns = self._columns[width][low * width : (low + step) * width]
                 alone[effects[low : low + step]] = self._of_fixed(model, columns, width)
@@ -61,8 +61,7 @@ class Forecaster:
         return Gains(alone, with_partner)
 
     def _of_fixed(self, model: Posterior, columns: Indices, width: int) -> Array:
-        X, normal = self.problem.X[:, columns], model.normal
-        X = dense(X)
+        X, normal = dense(columns_of(self.problem.X, columns)), model.normal
         weighted = X * normal.weights[:, None]
         projected = np.concatenate(
             [normal.X.T @ weighted, normal.loadings.transposed_dot(weighted)]
@@ -70,8 +69,10 @@ class Forecaster:
         information = _blocks(X, weighted, width) - _blocks(
             projected, normal.solve(projected), width
         )
-        values, vectors = np.linalg.eigh(information)
-        scores = np.einsum("ua,uab->ub", (model.score @ X).reshape(-1, width), vectors)
+        values, scores = information[:, 0], (model.score @ X).reshape(-1, width)
+        if width > 1:
+            values, vectors = np.linalg.eigh(information)
+            scores = np.einsum("ua,uab->ub", scores, vectors)
         variances = (self.prior.fixed_sd * FIXED_SCALES[:, None, None]) ** 2 / width
         by_scale = _twice_log_factor(scores, values, variances).sum(axis=2) / 2
         return np.logaddexp.reduce(by_scale + model.scale_weights[:, None], axis=0)
@@ -88,13 +89,15 @@ class Forecaster:
         of_fixed = shares * (self.prior.fixed_sd * FIXED_SCALES[model.scale_weights.argmax()]) ** 2
 
         def of_mean(scores: Array, information: Array) -> Array:
-            return _twice_log_factor(scores.sum(axis=0), information.sum(axis=0), of_fixed)
+            return _twice_log_factor(scores.sum(axis=-2), information.sum(axis=-2), of_fixed)
 
-        lone, both = np.empty((2, len(self._slope_variances), len(columns)))
-        for k, variance in enumerate(self._slope_variances):
-            spread = 1 + variance * shares * information
-            lone[k] = _twice_log_factor(scores, information, variance * shares).sum(axis=0)
-            both[k] = lone[k] + of_mean(scores / spread, information / spread)
+        variances = self._slope_variances[:, None, None] * shares
+        lone, both = np.empty((2, len(variances), len(columns)))
+        step = max(_CHUNK_ENTRIES // scores.size, 1)
+        for own in (slice(low, low + step) for low in range(0, len(variances), step)):
+            spread = 1 + variances[own] * information
+            lone[own] = (variances[own] * scores**2 / spread - np.log(spread)).sum(axis=1)
+            both[own] = lone[own] + of_mean(scores / spread, information / spread)
 
         def averaged(twice_log: Array) -> Array:
             by_term = np.add.reduceat(twice_log, starts, axis=1) / 2
@@ -111,7 +114,8 @@ class Removals:
 
     def __init__(self, model: Posterior) -> None:
         layout, self.model = model.layout, model
-        self._fixed_owner = np.repeat(layout.fixed, layout.fixed_sizes)
+        ends = np.cumsum(layout.fixed_sizes).tolist()
+        self._places = dict(zip(layout.fixed, map(range, [0, *ends], ends), strict=False))
         self._random_owner = layout.owner_of_each(model.normal.loadings)
         self._variances = model.normal.precision.variances()
         self._precision = np.linalg.inv(model.normal.covariance)
@@ -121,11 +125,15 @@ class Removals:
 
     def change(self, dropped: Members) -> float:
         by_scale, means, covariances = self._without_random(dropped & self.model.variances.keys())
-        own = np.flatnonzero([i in dropped for i in self._fixed_owner.tolist()])
-        mean, covariance = means[:, own, None], covariances[:, own[:, None], own]
-        twice = (mean * np.linalg.solve(covariance, mean)).sum(axis=(1, 2))
-        twice += np.linalg.slogdet(covariance)[1] + np.log1p(self._excess[:, own]).sum(axis=1)
-        return float(np.logaddexp.reduce(by_scale - twice / 2) - self._all)
+        own = [j for i in dropped for j in self._places.get(i, ())]
+        if len(own) == 1:
+            variances = covariances[:, own[0], own[0]] * (1 + self._excess[:, own[0]])
+            twice = means[:, own[0]] ** 2 / covariances[:, own[0], own[0]] + np.log(variances)
+        elif own:
+            mean, covariance = means[:, own, None], covariances[:, own][:, :, own]
+            twice = (mean * np.linalg.solve(covariance, mean)).sum(axis=(1, 2))
+            twice += np.linalg.slogdet(covariance)[1] + np.log1p(self._excess[:, own]).sum(axis=1)
+        return float(np.logaddexp.reduce(by_scale - twice / 2 if own else by_scale) - self._all)
 
     def _without_random(self, effects: Iterable[int]) -> tuple[Array, Array, Array]:
         """For each scale: the log evidence, and the mean and covariance of the fixed effects."""
@@ -160,13 +168,14 @@ def _blocks(left: Array, right: Array, width: int) -> Array:
 
 def _by_group(model: Posterior, term: RandomTerm, i: int, columns: Indices) -> tuple[Array, Array]:
     """Each group's score and information for each column, given its other effects of factor i."""
-    Z, groups, weights = term.Z[:, columns], term.groups, model.normal.weights
-    scores = groups.sum(Z * model.score[:, None])
-    information = groups.sum(Z**2 * weights[:, None])
+    Z, groups, weights = term.Z, term.groups, model.normal.weights
+    scores = groups.cross(model.score[:, None], Z)[:, 0]
+    information = groups.squares(Z, weights)
     for part in model.normal.loadings.parts:
         if part.term == i:
-            weighted = part.values * weights[:, None]
-            precision = groups.cross(weighted, part.values) + np.eye(part.width)
-            shared = groups.cross(weighted, Z)
-            information -= (shared * (np.linalg.inv(precision) @ shared)).sum(axis=1)
-    return scores, np.maximum(information, 0.0)
+            own, shared = (
+                model.normal.precision.of_part(part),
+                groups.cross(part.values, Z, weights),
+            )
+            information -= np.square(own.blocks.root.transpose(0, 2, 1) @ shared).sum(axis=1)
+    return scores[:, columns], np.maximum(information[:, columns], 0.0)

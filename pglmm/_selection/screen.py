@@ -14,14 +14,12 @@ def screened(penalties: Penalties, theta: Array) -> Array:
     """Theta without the slopes whose variance is below 0.01, unless the data are sure of them."""
     problem = penalties.problem
     weights = LaplacePoint(problem, theta).mode.weights
-    gammas = problem.gammas(theta)
-    each = zip(problem.terms, gammas, penalties.rows, penalties.leaders, strict=True)
-    for term, gamma, rows, leader in each:
-        variance = (gamma**2).sum(axis=1)
-        signal = term.groups.sum(term.Z**2 * weights[:, None]) * variance
-        evidence = (signal - np.log1p(signal)).sum(
-            axis=0
-        )  # the expected likelihood ratio statistic
+    kept = []
+    each = zip(problem.terms, problem.slices, penalties.rows, penalties.leaders, strict=True)
+    for term, where, rows, leader in each:
+        variance = term.covariance.variances(theta[where])
+        signal = term.groups.squares(term.Z, weights) * variance
+        evidence = (signal - np.log1p(signal)).sum(axis=0)  # the expected likelihood ratio
         passes = (rows == 0) | (variance >= _SCREENING_VARIANCE) | (evidence >= _SCREENING_EVIDENCE)
-        gamma[np.bincount(leader, passes)[leader] == 0] = 0
-    return problem.with_gammas(theta, gammas)
+        kept.append(np.bincount(leader, passes)[leader] > 0)
+    return problem.only(theta, kept)

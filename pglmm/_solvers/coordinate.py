@@ -1,12 +1,13 @@
-"""The one compiled loop: block coordinate descent on a penalised quadratic."""
+"""Block coordinate descent on a penalised quadratic."""
 
-import numba
 import numpy as np
 
+from pglmm._compiled import compiled_as_written
 from pglmm._types import Array, Indices
 
 
-def _descend(
+@compiled_as_written
+def descend(
     gram: Array,
     gradient: Array,
     x: Array,
@@ -60,9 +61,3 @@ def _descend(
         if largest < tolerance:
             return True
     return False
-
-
-try:
-    descend = numba.njit(cache=True, nogil=True)(_descend)
-except RuntimeError:  # no folder to cache in
-    descend = numba.njit(nogil=True)(_descend)

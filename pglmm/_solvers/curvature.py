@@ -8,12 +8,11 @@ Both need only solves with H.
 from typing import cast
 
 import numpy as np
-from scipy import sparse
 
+from pglmm._model.matrices import columns_of, product, scaled_rows
 from pglmm._model.problem import Problem, RandomTerm
 from pglmm._solvers.loadings import Part
 from pglmm._solvers.modes import Mode
-from pglmm._solvers.precision import BlockPrecision
 from pglmm._types import Array, Indices, Operand
 
 _ROTATION_STIFFNESS = 1.0
@@ -22,13 +21,8 @@ _CHUNK_ENTRIES = 4_000_000  # bounds the memory that sparse columns take when ma
 
 def marginal_gram(mode: Mode, columns: Operand) -> Array:
     """columns' V^-1 columns."""
-    weighted: Operand
-    if isinstance(columns, np.ndarray):
-        weighted = columns * mode.weights[:, None]
-        gram = columns.T @ weighted
-    else:
-        weighted = cast("sparse.csr_array[np.float64]", sparse.diags_array(mode.weights) @ columns)
-        gram = (columns.T @ weighted).toarray()
+    weighted = scaled_rows(columns, mode.weights)
+    gram = product(columns, weighted)
     if gram.size and mode.loadings.size:
         projected = mode.loadings.transposed_dot(weighted)
         gram -= projected.T @ mode.precision.solve(projected)
@@ -44,8 +38,7 @@ def marginal_root(mode: Mode, columns: Operand) -> Array:
     n, p = columns.shape
     mimic = np.zeros((0, p))
     if mode.loadings.size:
-        weighted = cast(Operand, sparse.diags_array(mode.weights) @ columns)
-        mimic = mode.precision.solve(mode.loadings.transposed_dot(weighted))
+        mimic = mode.precision.solve(mode.loadings.transposed_dot(columns, mode.weights))
     root, length = np.vstack([np.zeros((p, p)), mimic]), max(_CHUNK_ENTRIES // p, p)
     for start in range(0, n, length):
         rows = slice(start, start + length)
@@ -59,9 +52,9 @@ def working_curvature(
     problem: Problem, theta: Array, mode: Mode, gradient: Array, index: Indices
 ) -> Array:
     """The curvature in theta[index]."""
-    n_fixed = int(np.searchsorted(index, problem.p))
+    n_fixed = int(index.searchsorted(problem.p))
     gram = np.zeros((len(index), len(index)))
-    columns = problem.X if n_fixed == problem.p else problem.X[:, index[:n_fixed]]
+    columns = columns_of(problem.X, index[:n_fixed])
     gram[:n_fixed, :n_fixed] = marginal_gram(mode, columns)
     if n_fixed == len(index):
         return gram
@@ -71,7 +64,7 @@ def working_curvature(
     index = index[n_fixed:]
     for part in mode.loadings.parts:
         term, where = problem.terms[part.term], problem.slices[part.term]
-        low, high = np.searchsorted(index, [where.start, where.stop])
+        low, high = index.searchsorted([where.start, where.stop])
         if high > low:
             own = index[low:high] - where.start
             variates[:, low:high], variance[low:high, low:high] = _of_term(
@@ -82,7 +75,7 @@ def working_curvature(
         variance[-1, -1] = abs(gradient[-1])  # keeps a step in the log below one
     variance += marginal_gram(mode, variates) / 2
     # A parameter in a column of zeros has no gradient, and needs only to stay put.
-    idle = np.flatnonzero(np.diag(variance) == 0)
+    idle = (variance.diagonal() == 0).nonzero()[0]
     variance[idle, idle] = 1.0
     return gram
 
@@ -92,11 +85,14 @@ def _of_term(
 ) -> tuple[Array, Array]:
     """A term's columns of T, and the curvature that comes from Sigma being quadratic in Gamma."""
     covariance = term.covariance
-    entries = np.flatnonzero(np.isin(covariance.parameter, own))
+    is_own = np.zeros(covariance.size, dtype=bool)
+    is_own[own] = True
+    entries = is_own[covariance.parameter].nonzero()[0]
     rows, columns = covariance.rows[entries], covariance.columns[entries]
-    live = np.isin(columns, part.columns)
-    place = np.minimum(np.searchsorted(part.columns, columns), part.width - 1)
-    variates = term.Z[:, rows] * (part.of(mode.u)[:, place] * live)[part.groups.codes]
+    place = np.minimum(part.columns.searchsorted(columns), part.width - 1)
+    live, codes = part.columns[place] == columns, part.groups.codes
+    variates = (part.of(mode.u)[:, place] * live).take(codes, axis=0)
+    variates *= columns_of(term.Z, rows)
     if covariance.is_diagonal:
         variates *= 2
         ratio = np.divide(
@@ -104,15 +100,17 @@ def _of_term(
         )
         second = np.diag(np.maximum(ratio, 0))
     else:
-        used, row_place = np.unique(rows, return_inverse=True)
-        Z = term.Z[:, used]
-        totals = part.groups.sum(Z * mode.score[:, None])
-        variates += part.values[:, place] * (totals[:, row_place] * live)[part.groups.codes]
+        used = np.bincount(rows).nonzero()[0]
+        Z, row_place = columns_of(term.Z, used), used.searchsorted(rows)
+        totals = part.groups.cross(mode.score[:, None], Z)[:, 0]
+        variates += part.values.take(place, axis=1) * (totals[:, row_place] * live).take(
+            codes, axis=0
+        )
         rise = _positive_sigma_gradient(Z, totals, part, mode)
-        second = rise[np.ix_(row_place, row_place)] * (columns[:, None] == columns)
+        second = rise[row_place[:, None], row_place] * (columns[:, None] == columns)
         # Rotating the factors changes nothing, so Monte Carlo noise alone would steer along it.
-        turns = covariance.rotations(parameters)[:, entries]
-        second += _ROTATION_STIFFNESS * len(Z) * turns.T @ turns
+        for turn in covariance.rotations(parameters):
+            second += _ROTATION_STIFFNESS * len(Z) * np.outer(turn[entries], turn[entries])
     if len(entries) > len(own):  # tied entries
         tie = (covariance.parameter[entries, None] == own).astype(float)
         variates = variates @ tie
@@ -123,19 +121,17 @@ def _of_term(
 
 def _positive_sigma_gradient(Z: Array, totals: Array, part: Part, mode: Mode) -> Array:
     """The positive part of twice the gradient in Sigma, as if this were the only term."""
-    own = mode.precision
-    if not isinstance(own, BlockPrecision):
-        own = BlockPrecision(part, mode.weights)
-    weighted = Z * mode.weights[:, None]
-    explained = (own.root.transpose(0, 2, 1) @ part.groups.cross(part.values, weighted)).reshape(
-        -1, Z.shape[1]
-    )
+    weighted, root = Z * mode.weights[:, None], mode.precision.of_part(part).blocks.root
+    explained = root.transpose(0, 2, 1) @ part.groups.cross(part.values, weighted)
+    explained = explained.reshape(-1, Z.shape[1])
     values, vectors = np.linalg.eigh(Z.T @ weighted - explained.T @ explained - totals.T @ totals)
     return (vectors * np.maximum(values, 0)) @ vectors.T
 
 
 def _of_dispersion(problem: Problem, theta: Array, mode: Mode) -> Array:
     """The change of the working residual with the log of the dispersion."""
+    if problem.likelihood.is_normal:
+        return problem.y - mode.eta
     likelihood, dispersion, step = problem.likelihood, problem.dispersion(theta), 1e-3
     below, above = (
         likelihood.loss_and_score(problem.y, mode.eta, dispersion * np.exp(shift))[1]

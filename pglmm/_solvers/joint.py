@@ -2,8 +2,12 @@
 
 import numpy as np
 
+from pglmm._compiled import compiled
+from pglmm._solvers.factorise import factorise
 from pglmm._solvers.loadings import Loadings
-from pglmm._solvers.precision import factorise, inverse_and_log_determinant
+from pglmm._solvers.precision import Precision
+from pglmm._solvers.stack import Stack
+from pglmm._threads import in_pieces
 from pglmm._types import Array
 
 
@@ -13,20 +17,36 @@ class JointNormal:
     The random effects are eliminated first, which leaves a small dense system for w.
     """
 
-    def __init__(self, X: Array, loadings: Loadings, weights: Array, weighted_z: Array) -> None:
+    def __init__(
+        self,
+        X: Array,
+        loadings: Loadings,
+        weights: Array,
+        weighted_z: Array,
+        precision: Precision | None = None,
+    ) -> None:
         self.X, self.loadings, self.weights = X, loadings, weights
-        self.precision, k = factorise(loadings, weights), X.shape[1]
-        both = np.column_stack([X * weights[:, None], weighted_z])
+        self.precision, k = precision or factorise(loadings, weights), X.shape[1]
+        both = np.empty((len(X), k + 1))
+        grams = in_pieces(
+            lambda rows: _gram(X[rows], weights[rows], weighted_z[rows], both[rows]),
+            len(X),
+            k * k // 4,
+        )
         projected = loadings.transposed_dot(both)
         solved = self.precision.solve(projected)
-        reduced = X.T @ both - projected[:, :k].T @ solved
+        reduced = sum(grams) - projected[:, :k].T @ solved
         self.coupling = solved[:, :k]  # how u falls as w rises
-        self.covariance, own = inverse_and_log_determinant(reduced[:, :k] + np.eye(k))
-        self.log_determinant = self.precision.log_determinant + own
+        self._own = Stack(reduced[None, :, :k].copy())
+        self.covariance = self._own.inverse[0]
         self.fixed = self.covariance @ reduced[:, k]
         self.random = solved[:, k] - self.coupling @ self.fixed
         self.mean = np.concatenate([self.fixed, self.random])
         self.fitted = X @ self.fixed + loadings.dot(self.random)
+
+    @property
+    def log_determinant(self) -> float:
+        return self.precision.log_determinant + self._own.log_determinant
 
     def solve(self, v: Array) -> Array:
         """The posterior covariance times a matrix."""
@@ -42,14 +62,40 @@ class JointNormal:
         """The diagonal of the posterior covariance."""
         through_fixed = np.einsum("uk,uk->u", self.coupling @ self.covariance, self.coupling)
         random = self.precision.variances() + through_fixed
-        return np.concatenate([np.diag(self.covariance), random])
+        return np.concatenate([self.covariance.diagonal(), random])
 
     def fitted_variances(self) -> Array:
         """Each row's posterior variance of X w + A u."""
-        left, total = self.X, np.zeros(len(self.X))
-        for part, spread in zip(self.loadings.parts, self.precision.spread(), strict=True):
-            total += np.einsum("nr,nr->n", part.values, spread)
-            if self.X.size:
-                coupling = self.coupling[part.where].reshape(-1, part.width, self.X.shape[1])
-                left = left - part.groups.apply(part.values, coupling)
-        return total + np.einsum("nk,nk->n", left @ self.covariance, left)
+        total = self.loadings.leverages(self.precision.spread())
+        if self.X.size:
+            root = self._own.root[0]
+            left = self.loadings.dot(self.coupling @ root)
+
+            def of_piece(rows: slice) -> None:
+                _add_distances(self.X[rows] @ root, left[rows], total[rows])
+
+            in_pieces(of_piece, len(total), root.size // 4)
+        return total
+
+
+def _gram(X: Array, weights: Array, weighted_z: Array, both: Array) -> Array:
+    """X'W [X, z]. It leaves W [X, z] in `both`."""
+    _weigh(np.ascontiguousarray(X), weights, weighted_z, both)
+    return X.T @ both
+
+
+@compiled
+def _weigh(X: Array, weights: Array, last: Array, both: Array) -> None:
+    for n in range(len(X)):
+        for j in range(X.shape[1]):
+            both[n, j] = weights[n] * X[n, j]
+        both[n, X.shape[1]] = last[n]
+
+
+@compiled
+def _add_distances(a: Array, b: Array, total: Array) -> None:
+    for n in range(len(a)):
+        squares = 0.0
+        for j in range(a.shape[1]):
+            squares += (a[n, j] - b[n, j]) ** 2
+        total[n] += squares

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from pglmm._model.groups import Groups
+from pglmm._model.matrices import product, scaled_rows
 from pglmm._model.problem import Problem
 from pglmm._types import Array, Indices, Operand
 
@@ -37,6 +38,10 @@ class Part:
         """This part of u, as (N, r)."""
         return self.of(u).take(self.groups.codes, axis=0)
 
+    def dot(self, u: Array) -> Array:
+        """This part of A u, for a matrix u."""
+        return self.groups.apply(self.values, u[self.where].reshape(-1, self.width, u.shape[1]))
+
     @cached_property
     def positions(self) -> Indices:
         """(N, r): the columns of A that `values` stand in."""
@@ -55,12 +60,8 @@ class Loadings:
         found = []
         for i, (term, where) in enumerate(zip(problem.terms, problem.slices, strict=True)):
             if columns is not None or theta[where].any():
-                gamma = term.covariance.matrix(theta[where])
-                kept = np.flatnonzero(gamma.any(axis=0)) if columns is None else columns[i]
-                if term.covariance.is_diagonal:
-                    values = term.Z[:, kept] * gamma[kept, kept]
-                else:
-                    values = term.Z @ gamma[:, kept]
+                kept = term.covariance.live_columns(theta[where]) if columns is None else columns[i]
+                values = term.covariance.loaded(term.Z, theta[where], kept)
                 found.append((i, kept, values, term.groups))
         self._place(len(problem.y), found)
 
@@ -83,26 +84,39 @@ class Loadings:
         self.is_dense = len(found) > 1 and any(part.groups.count == 1 for part in self.parts)
 
     def dot(self, u: Array) -> Array:
-        """A u."""
-        if self.is_dense:
-            return self.dense @ u
-        total = np.zeros(self.n_rows)
-        for part in self.parts:
-            total += np.einsum("nr,nr->n", part.values, part.by_row(u))
-        return total
-
-    def transposed_dot(self, v: Operand) -> Array:
-        """A'v for a vector, or for a dense or sparse matrix."""
-        if not isinstance(v, np.ndarray):
-            return (self.sparse.T @ v).toarray()
+        """A u, for a vector or a matrix."""
         if self.is_dense or not self.parts:
-            return self.dense.T @ v
+            return self.dense @ u
+        columns = u.reshape(len(u), -1)
+        total = self.parts[0].dot(columns)
+        for part in self.parts[1:]:
+            total += part.dot(columns)
+        return total.reshape(self.n_rows, *u.shape[1:])
+
+    def transposed_dot(self, v: Operand, weights: Array | None = None) -> Array:
+        """A'Wv for a vector, or for a dense or sparse matrix."""
+        if not isinstance(v, np.ndarray):
+            return product(self.sparse, v if weights is None else scaled_rows(v, weights))
+        if self.is_dense or not self.parts:
+            return self.dense.T @ (v if weights is None else (weights * v.T).T)
         columns = v.reshape(len(v), -1)
-        pieces = [p.groups.cross(p.values, columns).reshape(p.size, -1) for p in self.parts]
-        return np.concatenate(pieces).reshape(self.size, *v.shape[1:])
+        pieces = [
+            part.groups.cross(part.values, columns, weights).reshape(part.size, *v.shape[1:])
+            for part in self.parts
+        ]
+        return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
+
+    def leverages(self, spread: list[Array]) -> Array:
+        """The diagonal of A H^-1 A', from `Precision.spread`."""
+        total = np.zeros(self.n_rows)
+        for part, each in zip(self.parts, spread, strict=True):
+            total += np.einsum("nr,nr->n", part.values, each)
+        return total
 
     @cached_property
     def dense(self) -> Array:
+        if self.parts and all(part.groups.count == 1 for part in self.parts):
+            return np.concatenate([part.values for part in self.parts], axis=1)
         matrix = np.zeros((self.n_rows, self.size))
         for part in self.parts:
             if part.groups.count == 1:

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -31,9 +32,8 @@ class MarginalPoint(ABC):
     def gradient(self) -> Array:
         return self._gradient()
 
-    @property
-    def ignored_gradient(self) -> Array | None:
-        return None
+    def fall_to(self, other: Self) -> float:
+        return self.value - other.value
 
     @property
     def penalty_scale(self) -> float:
@@ -63,17 +63,14 @@ class MarginalPoint(ABC):
         gradient[: problem.p] = times(problem.X.T, by_eta)
         for part, by_values in by_loadings:
             term = problem.terms[part.term]
-            by_gamma = np.zeros(term.covariance.shape)
-            if term.covariance.is_diagonal:
-                diagonal = np.einsum("nr,nr->r", term.Z[:, part.columns], by_values)
-                by_gamma[part.columns, part.columns] = diagonal
-            else:
-                by_gamma[:, part.columns] = term.Z.T @ by_values
-            gradient[problem.slices[part.term]] = term.covariance.pull_back(by_gamma)
+            by_parameters = term.covariance.pull_back(term.Z, by_values, part.columns)
+            gradient[problem.slices[part.term]] = by_parameters
         if problem.likelihood.has_dispersion:
-            step = np.zeros(problem.size)
-            step[-1] = 1e-4
-            below, above = (problem.dispersion(self.theta + each) for each in (-step, step))
-            rise = of_dispersion(above) - of_dispersion(below)
-            gradient[-1] = (rise - problem.constant(above) + problem.constant(below)) / 2e-4
+            gradient[-1] = self._by_dispersion(of_dispersion)
         return gradient
+
+    def _by_dispersion(self, of_dispersion: Callable[[float], float]) -> float:
+        problem = self.problem
+        below, above = (problem.dispersion(self.theta[-1:] + step) for step in (-1e-4, 1e-4))
+        rise = of_dispersion(above) - of_dispersion(below)
+        return (rise - problem.constant(above) + problem.constant(below)) / 2e-4

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from pglmm._model.problem import Problem
+from pglmm._solvers.factorise import factorise
 from pglmm._solvers.loadings import Loadings
-from pglmm._solvers.precision import Precision, factorise
+from pglmm._solvers.precision import Precision
 from pglmm._types import Array
 
 _TOLERANCE = 1e-8  # on eta: the log-determinant is sensitive to it in the first order
@@ -41,13 +42,20 @@ def find_mode(problem: Problem, theta: Array, guess: Array | None = None) -> Mod
 
     def expand(eta: Array) -> tuple[Array, Array, Precision]:
         second, third = likelihood.curvature(y, eta, dispersion)
-        return prior * second, prior * third, factorise(loadings, prior * second)
+        weights = prior * second
+        return weights, prior * third, factorise(loadings, weights)
 
     def evaluate(u: Array) -> tuple[Array, Array, float]:
         eta = fixed + loadings.dot(u)
         loss, score = likelihood.loss_and_score(y, eta, dispersion)
         return eta, prior * score, float(prior @ loss + u @ u / 2)
 
+    if loadings.size == 0:  # a GLM
+        eta, score, loss = evaluate(u := np.zeros(0))
+        weights, slopes, precision = expand(eta)
+        if not np.isfinite(loss):
+            raise np.linalg.LinAlgError("the likelihood overflows")
+        return Mode(loadings, precision, u, eta, score, weights, slopes, loss)
     if guess is None:
         guess = likelihood.starting_eta(y)
     weights, slopes, precision = expand(guess)

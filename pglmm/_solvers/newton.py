@@ -6,7 +6,7 @@ Laplace fits and the lasso path all use this one solver.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Generic, Protocol, Self, TypeVar
 
 import numpy as np
@@ -16,7 +16,9 @@ from pglmm._solvers.quadratic import solve_quadratic
 from pglmm._types import Array, Indices, Mask
 
 _SECANT_PAIRS = 6
-_LOCAL_STEP = 8.0  # steps with s'y above this are too long to say anything about curvature
+# A step says something about the curvature if s'y is below the first, or if it moves no
+# standardised parameter by more than the second. With many rows, only the second ever holds.
+_LOCAL_STEP, _SHORT_MOVE = 8.0, 0.5
 _NEWCOMERS = 20  # the working set grows by at least this many groups, and at most doubles
 _SHRINK_LIMIT = 0.4
 _NEGLIGIBLE_ROW = 0.05
@@ -31,9 +33,8 @@ class Point(Protocol):
     @property
     def gradient(self) -> Array: ...
 
-    @property
-    def ignored_gradient(self) -> Array | None:
-        """A part of the true gradient that `gradient` leaves out on purpose."""
+    def fall_to(self, other: Self) -> float:
+        """How much lower the loss is there, by a measure that agrees with `gradient`."""
 
     @property
     def penalty_scale(self) -> float:
@@ -50,15 +51,21 @@ class Point(Protocol):
 
 
 P = TypeVar("P", bound=Point)
+Secants = list[tuple[Array, Array]]  # steps, and how the gradient changed over each
 
 
 @dataclass(frozen=True)
 class Stopping:
-    """Stop when a step promises less than `gain`, or moves nothing by more than `change`."""
+    """Stop when a step promises less than `gain`, or moves nothing by more than `change`.
+
+    A loss that only stands in for another is also left when a step promises less than `share` of
+    what has been gained.
+    """
 
     gain: float = 1e-9
     change: float = 0.0
     iterations: int = 300
+    share: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -74,10 +81,14 @@ def minimise(
     free: Mask,
     stopping: Stopping,
     give_up: Callable[[P], bool] | None = None,
+    history: Secants | None = None,
 ) -> Solution[P]:
-    """Descend from `point` to a local minimum in the parameters marked `free`."""
-    damping = 0.0
-    history: list[tuple[Array, Array]] = []
+    """Descend from `point` to a local minimum in the parameters marked `free`.
+
+    `history` holds what descents on nearly the same loss have learnt, and is added to.
+    """
+    damping, first, least = 0.0, point, stopping.gain
+    history = [] if history is None else history
     for iteration in range(stopping.iterations):
         if not np.isfinite(point.value) or (give_up is not None and give_up(point)):
             return Solution(point, False, iteration)
@@ -88,6 +99,11 @@ def minimise(
         gram = _with_secants(point.curvature(index), history, index)
         if not (np.isfinite(gram).all() and np.isfinite(point.gradient[index]).all()):
             return Solution(point, False, iteration)
+        if stopping.share:
+            gained = (
+                first.value - point.value + scaled.total(first.theta) - scaled.total(point.theta)
+            )
+            stopping = replace(stopping, gain=max(least, stopping.share * gained))
         trial, damping, settled = _step(point, gram, index, scaled.on(index), damping, stopping)
         if trial is None:
             return Solution(point, settled, iteration)
@@ -95,10 +111,10 @@ def minimise(
             return Solution(trial, True, iteration + 1)
         # A penalty that moves with the dispersion cancels the loss's cross-derivatives with it.
         # Secants would model them all the same, and the steps would cycle.
-        norms = scaled.norms(trial.theta)
-        if trial.penalty_scale == point.penalty_scale or not norms @ scaled.derivative(norms):
+        if trial.penalty_scale == point.penalty_scale or not scaled.pulls_on(trial.theta):
             history.append((trial.theta - point.theta, trial.gradient - point.gradient))
-        history, point = history[-_SECANT_PAIRS:], trial
+        del history[:-_SECANT_PAIRS]
+        point = trial
     return Solution(point, False, stopping.iterations)
 
 
@@ -114,24 +130,22 @@ def _step(
     first_promise = None
     while damping < 1e12:
         model = gram * (1 + damping)
-        model.flat[:: len(index) + 1] += damping + 1e-11 * np.diag(gram) + 1e-12
+        model.flat[:: len(index) + 1] += damping + 1e-11 * gram.diagonal() + 1e-12
         there = solve_quadratic(model, gradient, here, penalty, floors, 1e-3 * stopping.gain)
         step = there - here
         relief = before - penalty.value(there)
         promise = relief - step @ (gradient + model @ step / 2)
         if first_promise is None:
             first_promise = promise * (1 + damping)
-        same_support = np.array_equal(there == 0, here == 0)
+        same_support = ((there == 0) == (here == 0)).all()
         if promise < stopping.gain + rounding and same_support:
             # After failed steps, a small promise is only the damping: judge by the first.
             return None, damping, bool(first_promise < max(1e-3, 10 * stopping.gain, rounding))
         theta = point.theta.copy()
         theta[index] = there
         trial = point.at(theta)
-        gain = relief + point.value - trial.value
+        gain = relief + point.fall_to(trial)
         gain += penalty.barrier_value(here) - penalty.barrier_value(there)
-        if point.ignored_gradient is not None:
-            gain += float(point.ignored_gradient[index] @ step)
         if np.isfinite(gain) and gain > 0.1 * promise - rounding:
             settled = np.abs(step).max() * (1 + damping) < stopping.change
             if gain > 0.6 * promise:
@@ -143,6 +157,8 @@ def _step(
 
 def _working_set(point: Point, penalty: Penalty, free: Mask) -> Indices:
     """The non-zero and the unpenalised parameters, and the zeros that most want to move."""
+    if penalty.is_none:
+        return free.nonzero()[0]
     inside = (penalty.norms(point.theta) > 0) | (penalty.slope == 0)
     pull = penalty.norms(np.where(free, point.gradient, 0.0))
     waiting = np.flatnonzero(~inside & (pull > penalty.slope))
@@ -157,13 +173,15 @@ def _floors(point: Point, gram: Array, index: Indices, penalty: Penalty) -> Arra
     The likelihood is even in a row of Gamma, so zero is always a local minimum of the penalised
     objective, and a step that overshot to it could not return. Rows go there in stages.
     """
+    if penalty.is_none:
+        return penalty.slope
     where = point.variance_parameters
     rows = np.where((index >= where.start) & (index < where.stop), point.theta[index], 0.0)
-    evidence = penalty.norms(rows * np.sqrt(np.abs(np.diag(gram)))) ** 2
+    evidence = penalty.norms(rows * np.sqrt(np.abs(gram.diagonal()))) ** 2
     return np.where(evidence > _NEGLIGIBLE_ROW, _SHRINK_LIMIT * penalty.norms(rows), 0.0)
 
 
-def _with_secants(gram: Array, history: list[tuple[Array, Array]], index: Indices) -> Array:
+def _with_secants(gram: Array, history: Secants, index: Indices) -> Array:
     """Correct the curvature by BFGS updates from the last few short steps."""
     for full_step, full_change in history:
         step, change = full_step[index], full_change[index]
@@ -171,7 +189,8 @@ def _with_secants(gram: Array, history: list[tuple[Array, Array]], index: Indice
             continue
         expected = gram @ step
         modelled, seen = step @ expected, step @ change
-        if not (1e-12 < modelled < _LOCAL_STEP and seen < _LOCAL_STEP):
+        is_local = max(modelled, seen) < _LOCAL_STEP or np.abs(step).max() < _SHORT_MOVE
+        if not (is_local and modelled > 1e-12):
             continue
         if seen < 0.2 * modelled:  # Powell's damping keeps the matrix positive definite
             share = 0.8 * modelled / (modelled - seen)

@@ -1,7 +1,7 @@
 """Minimise a quadratic plus a penalty."""
 
 import numpy as np
-from scipy import linalg
+from scipy.linalg import lapack
 
 from pglmm._model.groups import sum_by
 from pglmm._model.penalties import Penalty
@@ -13,12 +13,14 @@ _ROUNDS = 8
 
 def solve_positive(matrix: Array, right: Array) -> Array:
     """Solve with a matrix that is positive semi-definite up to rounding."""
-    try:
-        return linalg.cho_solve((np.linalg.cholesky(matrix), True), right, check_finite=False)
-    except np.linalg.LinAlgError:
-        values, vectors = np.linalg.eigh(matrix)
-        values = np.maximum(np.abs(values), 1e-12 * np.abs(values).max() + 1e-300)
-        return (vectors / values) @ (vectors.T @ right)
+    if right.size == 0:
+        return right
+    _, solved, failed = lapack.dposv(matrix, right, lower=True)
+    if not failed:
+        return solved
+    values, vectors = np.linalg.eigh(matrix)
+    values = np.maximum(np.abs(values), 1e-12 * np.abs(values).max() + 1e-300)
+    return (vectors / values) @ (vectors.T @ right)
 
 
 def solve_quadratic(
@@ -29,14 +31,14 @@ def solve_quadratic(
     Unpenalised coordinates are eliminated exactly. No penalised group shrinks below its entry of
     `floors`.
     """
-    soft, plain = np.flatnonzero(penalty.penalised), np.flatnonzero(~penalty.penalised)
+    soft, plain = penalty.penalised.nonzero()[0], (~penalty.penalised).nonzero()[0]
     if len(soft) == 0:
         return start - solve_positive(gram, gradient)
-    reduced, slope = gram[np.ix_(soft, soft)], gradient[soft]
+    reduced, slope = gram[soft[:, None], soft], gradient[soft]
     if len(plain):
-        cross = gram[np.ix_(plain, soft)]
+        cross = gram[plain[:, None], soft]
         right = np.column_stack([cross, gradient[plain]])
-        solved = solve_positive(gram[np.ix_(plain, plain)], right)
+        solved = solve_positive(gram[plain[:, None], plain], right)
         reduced = reduced - cross.T @ solved[:, :-1]
         slope = slope - cross.T @ solved[:, -1]
     x = start.copy()

@@ -108,7 +108,10 @@ def _values(result: Result) -> dict[str, Array]:
     with numerical_work():
         values = {
             "fixed effects": scale.beta(theta),
-            "covariances": joined(scale.gamma(theta, i) for i in range(len(design.random))),
+            "covariances": joined(
+                scale.gamma(theta, i, columns=np.arange(term.covariance.shape[1]))
+                for i, term in enumerate(design.problem.terms)
+            ),
             "random effects": joined(
                 scale.effects(m, i) for i, m in enumerate(result.estimate.modes)
             ),

@@ -175,7 +175,7 @@ class TestStart:
         fit = pglmm.glmm(
             "y ~ x1 + (1 | group)", data, family, engine="laplace", optim_options=optim
         )
-        (_, _, start, _), end = fits.arguments[0], fits.results[0].theta
+        (_, _, start, *_), end = fits.arguments[0], fits.results[0].theta
         assert (start[2] / end[2]) ** 2 * fit.variances().item() == pytest.approx(given)
         usual = pglmm.glmm("y ~ x1 + (1 | group)", data, family, engine="laplace")
         assert_allclose(fit.variances(), usual.variances(), rtol=1e-3)

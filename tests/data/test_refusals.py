@@ -132,10 +132,14 @@ def crossed(levels):
         ("y ~ (X | g)", wide(500, 50), {"covar": "unstructured"}, "covar='independent'"),
         ("y ~ X + (1 | g)", wide(300, 50), {}, "glmm_pen or glmm_lasso"),
         ("y ~ factor(g):factor(h) + (1 | g)", crossed(2000), {}, "Use fewer levels"),
-        ("y ~ (1 | g) + (1 | h)", crossed(30_000), {}, "crossed factors"),
-        ("y ~ (x | g)", wide(1, 300_000), {}, "Use engine='laplace'"),
+        (
+            "y ~ (x | g)",
+            wide(1, 300_000),
+            {"optim_options": pglmm.OptimControl(sampler="stan")},
+            "Use engine='laplace'",
+        ),
     ],
-    ids=["length", "depth", "terms", "slopes", "columns", "interaction", "crossed", "draws"],
+    ids=["length", "depth", "terms", "slopes", "columns", "interaction", "draws"],
 )
 @pytest.mark.filterwarnings("ignore::pglmm.DataWarning")
 def test_past_a_limit_the_refusal_says_what_to_change(formula, data, options, words):

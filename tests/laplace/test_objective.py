@@ -20,7 +20,7 @@ from support import (
 )
 
 from pglmm._laplace.objective import LaplacePoint
-from pglmm._solvers import precision
+from pglmm._solvers import links, schur
 
 
 def assert_exact_gradient(problem, theta):
@@ -62,7 +62,8 @@ def test_the_gradient_is_exact_for_every_factorisation(family, layout):
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize("layout", ["crossed", "nested"])
 def test_the_gradient_is_exact_with_a_sparse_schur_complement(monkeypatch, family, layout):
-    monkeypatch.setattr(precision, "_DENSE_ENTRIES", 0)
+    monkeypatch.setattr(schur, "_DENSE_SHARE", 1)
+    monkeypatch.setattr(links, "_FEW", 0)
     assert_exact_gradient(*layout_problem(family, layout))
 
 
@@ -71,7 +72,7 @@ def test_the_gradient_is_exact_with_a_sparse_schur_complement(monkeypatch, famil
 def test_the_gradient_is_exact_where_variances_are_zero(structure, dropped):
     problem, theta = one_factor_problem("negative_binomial", *STRUCTURES[structure])
     theta[problem.slices[0]] *= ~np.isin(problem.terms[0].covariance.row_of, dropped)
-    assert_exact_gradient(problem, problem.with_gammas(theta, problem.gammas(theta)))
+    assert_exact_gradient(problem, problem.canonical(theta))
 
 
 def test_a_sparse_design_gives_the_same_gradient_and_curvature():

@@ -1,5 +1,6 @@
 """The default E-step for few effects in a group, against a fine grid and against NUTS."""
 
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from support import NOT_GAUSSIAN, central_differences, one_factor_problem, quadrature, rdataset
@@ -74,3 +75,31 @@ def test_a_variance_that_runs_off_ends_the_fit_with_a_warning():
     with pytest.warns(pglmm.ConvergenceWarning, match="did not converge"):
         fit = pglmm.glmm(formula, rdataset("AER/USSeatBelts"))
     assert fit.results_all.iterations.item() < 10
+
+
+@pytest.mark.parametrize("family", ["logit", "poisson", "negative_binomial"])
+def test_sobol_points_give_the_integral_for_more_effects(family):
+    problem, theta = one_factor_problem(family, Block("independent", 4), n=30)
+    mode = find_mode(problem, theta)
+    choice = Quadrature().choose(Whitened.at_mode(problem, theta, mode))
+    assert choice.rule.name == "quasi-Monte Carlo" and choice.is_trusted
+    assert choice.log_lik == pytest.approx(quadrature(family, problem, theta, 21)[0], abs=0.08)
+    point = QuadraturePoint(problem, theta, mode, choice.rule)
+    slopes = central_differences(lambda at: point.at(at).value, theta)
+    assert_allclose(point.gradient, slopes, atol=1e-5)
+
+
+def test_many_small_groups_with_more_effects_need_no_draws_and_agree_with_nuts():
+    data, formula = (
+        pglmm.sim_data(1200, 3, 3, 100, seed=1),
+        "y ~ x1 + x2 + x3 + (x1 + x2 + x3 || group)",
+    )
+    fit = pglmm.glmm(formula, data)
+    options = pglmm.OptimControl(sampler="stan", nmc_max=2000)
+    by_nuts = pglmm.glmm(formula, data, optim_options=options, seed=1)
+    errors = np.sqrt(np.diag(by_nuts.vcov()))
+    assert "MCECM (quasi-Monte Carlo)" in fit.summary()
+    assert_allclose((fit.fixef() - by_nuts.fixef()) / errors, 0, atol=0.1)
+    assert_allclose(np.sqrt(np.diag(fit.vcov())), errors, rtol=0.04)
+    assert_allclose(fit.variances(), by_nuts.variances(), rtol=0.06)
+    assert fit.log_lik() == pytest.approx(by_nuts.log_lik(), abs=0.3)

@@ -5,7 +5,7 @@ import pytest
 
 import pglmm
 from pglmm import _threads
-from pglmm._mcecm import whitening
+from pglmm._mcecm import sweep
 
 DATA = pglmm.sim_data(n=240, ptot=3, pnonzero=1, nstudies=6, seed=1)
 
@@ -26,8 +26,9 @@ def numbers(seed, sampler="stan"):
 @pytest.mark.parametrize("sampler", ["stan", "random_walk", "independence"])
 def test_a_seed_repeats_a_selection_on_any_number_of_threads(monkeypatch, sampler):
     # Have even this small problem cut into many pieces, and spread over the threads.
-    monkeypatch.setattr(whitening, "_PARALLEL_ENTRIES", 0)
-    monkeypatch.setattr(whitening, "_BATCH_ENTRIES", 4096)
+    monkeypatch.setattr(sweep, "_PARALLEL_ENTRIES", 0)
+    monkeypatch.setattr(sweep, "_BATCH_ENTRIES", 4096)
+    monkeypatch.setattr(_threads, "_PARALLEL_WORK", 20_000)
     results = set()
     for threads in (1, 4):
         monkeypatch.setattr(_threads, "_allowed_threads", lambda threads=threads: threads)

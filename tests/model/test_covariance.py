@@ -19,19 +19,29 @@ def test_parameters_survive_the_trip_through_gamma(structure):
     assert np.array_equal(covariance.parameters(gamma), parameters)
 
 
-def test_pull_back_is_the_chain_rule(structure):
+@pytest.mark.parametrize("some", [slice(None), slice(None, None, 2)])
+def test_pull_back_is_the_chain_rule(structure, some):
     covariance, parameters, gamma = random_gamma(structure)
-    expected = central_differences(lambda x: np.sin(covariance.matrix(x)).sum(), parameters)
-    assert_allclose(covariance.pull_back(np.cos(gamma)), expected, atol=1e-8)
+    Z, columns = (
+        np.random.default_rng(2).normal(size=(9, len(gamma))),
+        np.arange(gamma.shape[1])[some],
+    )
+    loaded = covariance.loaded(Z, parameters, columns)
+    assert_allclose(loaded, Z @ gamma[:, some], atol=1e-12)
+    expected = central_differences(
+        lambda x: np.sin(Z @ covariance.matrix(x)[:, some]).sum(), parameters
+    )
+    assert_allclose(covariance.pull_back(Z, np.cos(loaded), columns), expected, atol=1e-7)
 
 
 @pytest.mark.parametrize("dropped", [[], [0]])
 def test_the_canonical_form_keeps_sigma_and_the_structure(structure, dropped):
     covariance, parameters, _ = random_gamma(structure)
-    gamma = covariance.matrix(parameters * ~np.isin(covariance.row_of, dropped))
-    canonical = covariance.canonical(gamma)
+    parameters *= ~np.isin(covariance.row_of, dropped)
+    gamma, canonical = map(covariance.matrix, (parameters, covariance.canonical(parameters)))
     assert_allclose(canonical @ canonical.T, gamma @ gamma.T, atol=1e-12)
-    assert np.array_equal(covariance.matrix(covariance.parameters(canonical)), canonical)
+    assert_allclose(covariance.variances(parameters), np.diag(gamma @ gamma.T))
+    assert np.array_equal(covariance.alive(parameters), gamma.any(axis=1))
     if structure != "factor":
         assert (np.diag(canonical) >= 0).all() and not canonical[:, dropped].any()
 

@@ -13,9 +13,12 @@ def shuffled(sizes):
     return Groups(codes, len(sizes))
 
 
-@pytest.mark.parametrize(("i", "j"), [(1, 1), (1, 9), (2, 3), (4, 5)])
-def test_sums_and_products_equal_a_loop_over_groups(sizes, i, j):
+@pytest.mark.parametrize(("i", "j"), [(1, 1), (1, 9), (3, 1), (2, 3), (8, 7), (30, 25)])
+@pytest.mark.parametrize("is_sorted", [False, True])
+def test_sums_and_products_equal_a_loop_over_groups(sizes, i, j, is_sorted):
     groups, rng = shuffled(sizes), np.random.default_rng(2)
+    groups = Groups(np.sort(groups.codes), groups.count) if is_sorted else groups
+    weights = rng.uniform(size=sum(sizes))
     a, b = rng.normal(size=(sum(sizes), i)), rng.normal(size=(sum(sizes), j))
     matrices = rng.normal(size=(len(sizes), i, j))
     sums, crosses, products = groups.sum(b), groups.cross(a, b), groups.apply(a, matrices)
@@ -23,6 +26,9 @@ def test_sums_and_products_equal_a_loop_over_groups(sizes, i, j):
         rows = groups.codes == k
         assert_allclose(sums[k], b[rows].sum(axis=0), atol=1e-9)
         assert_allclose(crosses[k], a[rows].T @ b[rows], atol=1e-9)
+        weighted = a[rows].T * weights[rows]
+        assert_allclose(groups.cross(a, b, weights)[k], weighted @ b[rows], atol=1e-9)
+        assert_allclose(groups.squares(a, weights)[k], np.diag(weighted @ a[rows]), atol=1e-9)
         assert_allclose(products[rows], a[rows] @ matrices[k], atol=1e-12)
 
 
@@ -30,8 +36,8 @@ def test_sums_and_products_equal_a_loop_over_groups(sizes, i, j):
 def test_batches_hold_each_row_once_under_its_own_group(sizes, most_rows):
     groups = shuffled(sizes)
     batches = groups.batches(most_rows)
-    covered = np.concatenate([batch.rows[batch.real] for batch in batches])
+    covered = np.concatenate([np.arange(sum(sizes))[batch.rows] for batch in batches])
     assert np.array_equal(np.sort(covered), np.arange(sum(sizes)))
     for batch in batches:
-        assert (groups.codes[batch.rows] == batch.groups[:, None]).all()
-        assert len(set(batch.groups)) == len(batch.groups)
+        own = np.arange(len(sizes))[batch.which]
+        assert np.array_equal(groups.codes[batch.rows], own[batch.groups.codes])

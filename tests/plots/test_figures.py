@@ -61,7 +61,7 @@ def counts():
 @pytest.fixture(scope="module")
 def chains(fit):
     """The chains of x2 in group "8"."""
-    draws = named_draws(fit._design, fit._estimate)
+    draws = named_draws(fit._design, fit._result.with_draws.estimate)
     return draws.values[:, :, draws.groups.get_loc("8"), draws.terms.index("x2")]
 
 

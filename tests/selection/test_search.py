@@ -50,7 +50,7 @@ def test_the_criteria_follow_their_formulas(fit):
 
 
 def test_bicq_is_the_mean_complete_deviance_over_the_reference_draws(fit):
-    problem, estimate = fit._design.problem, fit._estimate
+    problem, estimate = fit._design.problem, fit._result.with_draws.estimate
     (term,), (gamma,), draws = problem.terms, problem.gammas(estimate.theta), estimate.draws
     alpha = draws.effects[term.groups.codes]
     eta = np.einsum("nr,nrm->nm", term.Z @ gamma[:, draws.columns], alpha)
