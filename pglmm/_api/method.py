@@ -90,8 +90,9 @@ class Method:
             )
         engine = self.mcecm(problem, rng, _SELECTED if path else _SINGLE)
         report(0, 4)
-        if not engine.rule_at(start):
-            laplace = LaplaceEngine(problem, ON_A_PATH if path is None else LAX)
+        # With one effect, the nodes cost no more than Laplace's way to the mode.
+        if problem.alive(start)[0].sum() > 1 or not engine.rule_at(start):
+            laplace = LaplaceEngine(problem, LAX)
             rough = laplace.approach(penalty, start, free, has_run_off)
             if not np.isfinite(rough.log_lik):
                 return Solved(rough)

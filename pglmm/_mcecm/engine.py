@@ -21,7 +21,8 @@ from pglmm._model.problem import Problem
 from pglmm._options import OptimControl, insists_on_draws
 from pglmm._solvers.marginal import MarginalPoint
 from pglmm._solvers.modes import Mode
-from pglmm._solvers.newton import Secants, Stopping, minimise
+from pglmm._solvers.newton import Stopping, minimise
+from pglmm._solvers.secants import Secants
 from pglmm._types import Array, Indices, Mask
 
 # A row of Gamma with less total signal than this is within Monte Carlo noise of zero.
@@ -163,6 +164,8 @@ class McecmEngine:
         if choice := self._choice(point):
             start = QuadraturePoint(problem, point.theta, point.mode, choice.rule)
             self.rules.add(choice.rule.name)
+            if not choice.is_trusted:  # enough to tell whether the way leads back
+                stopping = replace(stopping, iterations=2)
         else:
             expectation = self.e_step(point.theta, point.mode)
             start = QPoint(problem, point.theta, expectation)

@@ -1,6 +1,7 @@
 """A pass over every row at every draw of its group's effects."""
 
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
@@ -35,6 +36,10 @@ class Sweep:
         self._batches = self._groups.batches(size // draws.shape[2])
         self._scores: dict[Batch, Array] = {}
 
+    @cached_property
+    def _shared(self) -> Array:
+        return np.concatenate([np.ones((1, self.draws.shape[2])), self.draws[0]])
+
     def _each(self, work: Callable[[Batch], R]) -> Iterator[tuple[Batch, R]]:
         return zip(self._batches, ordered_map(work, self._batches, self._is_parallel), strict=True)
 
@@ -43,9 +48,9 @@ class Sweep:
         loadings = self.loadings[batch.rows]
         if len(self.draws) > 1:
             eta = batch.groups.apply(loadings, self.draws[batch.which])
+            eta += self.centre[batch.rows, None]
         else:
-            eta = loadings * self.draws[0] if loadings.shape[1] == 1 else loadings @ self.draws[0]
-        eta += self.centre[batch.rows, None]
+            eta = np.concatenate([self.centre[batch.rows, None], loadings], axis=1) @ self._shared
         return self.problem.y[batch.rows, None], eta, self.dispersion
 
     def losses(self, keep_scores: bool = False) -> Array:

@@ -158,6 +158,12 @@ def _packed(values: Array) -> Array:
 
 @compiled
 def _cross(codes: Indices, a: Array, b: Array, weights: Array, total: Array) -> None:
+    if b.shape[1] == 1:  # and so has a: the commonest case, with no loop inside
+        for n in range(len(codes)):
+            total[np.uintp(codes[n]), 0, 0] += (
+                a[n, 0] * b[n, 0] * (weights[n] if len(weights) else 1.0)
+            )
+        return
     for n in range(len(codes)):
         k, weight = codes[n], weights[n] if len(weights) else 1.0
         for i in range(a.shape[1]):
@@ -188,6 +194,10 @@ def _combine(codes: Indices, a: Array, matrices: Array, product: Array) -> None:
 
 @compiled
 def _dots(codes: Indices, a: Array, transposed: Array, product: Array) -> None:
+    if a.shape[1] == product.shape[1] == 1:
+        for n in range(len(codes)):
+            product[n, 0] = a[n, 0] * transposed[np.uintp(codes[n]), 0, 0]
+        return
     for n in range(len(codes)):
         k = codes[n]
         for j in range(product.shape[1]):

@@ -13,12 +13,11 @@ import numpy as np
 
 from pglmm._model.penalties import Penalty
 from pglmm._solvers.quadratic import solve_quadratic
+from pglmm._solvers.secants import Secants, with_secants
 from pglmm._types import Array, Indices, Mask
 
 _SECANT_PAIRS = 6
-# A step says something about the curvature if s'y is below the first, or if it moves no
-# standardised parameter by more than the second. With many rows, only the second ever holds.
-_LOCAL_STEP, _SHORT_MOVE = 8.0, 0.5
+_NEAR = 0.05  # a move that changes the curvature by less than the secants correct
 _NEWCOMERS = 20  # the working set grows by at least this many groups, and at most doubles
 _SHRINK_LIMIT = 0.4
 _NEGLIGIBLE_ROW = 0.05
@@ -51,7 +50,6 @@ class Point(Protocol):
 
 
 P = TypeVar("P", bound=Point)
-Secants = list[tuple[Array, Array]]  # steps, and how the gradient changed over each
 
 
 @dataclass(frozen=True)
@@ -88,6 +86,7 @@ def minimise(
     `history` holds what descents on nearly the same loss have learnt, and is added to.
     """
     damping, first, least = 0.0, point, stopping.gain
+    known: tuple[Array, Indices, Array] | None = None  # the last curvature, and where it is from
     history = [] if history is None else history
     for iteration in range(stopping.iterations):
         if not np.isfinite(point.value) or (give_up is not None and give_up(point)):
@@ -96,7 +95,9 @@ def minimise(
         index = _working_set(point, scaled, free)
         if len(index) == 0:
             return Solution(point, True, iteration)
-        gram = _with_secants(point.curvature(index), history, index)
+        if known is None or not _is_near(point, index, *known[:2]):
+            known = point.theta, index, point.curvature(index)
+        gram = with_secants(known[2], history, index)
         if not (np.isfinite(gram).all() and np.isfinite(point.gradient[index]).all()):
             return Solution(point, False, iteration)
         if stopping.share:
@@ -155,6 +156,14 @@ def _step(
     return None, damping, False
 
 
+def _is_near(point: Point, index: Indices, theta: Array, before: Indices) -> bool:
+    """Whether the curvature in theta[before] still serves. A variance's depends on its size."""
+    if len(index) != len(before) or (index != before).any():
+        return False
+    moved, where = np.abs(point.theta - theta), point.variance_parameters
+    return bool(moved.max() < _NEAR and (moved[where] <= _NEAR * np.abs(theta[where])).all())
+
+
 def _working_set(point: Point, penalty: Penalty, free: Mask) -> Indices:
     """The non-zero and the unpenalised parameters, and the zeros that most want to move."""
     if penalty.is_none:
@@ -179,22 +188,3 @@ def _floors(point: Point, gram: Array, index: Indices, penalty: Penalty) -> Arra
     rows = np.where((index >= where.start) & (index < where.stop), point.theta[index], 0.0)
     evidence = penalty.norms(rows * np.sqrt(np.abs(gram.diagonal()))) ** 2
     return np.where(evidence > _NEGLIGIBLE_ROW, _SHRINK_LIMIT * penalty.norms(rows), 0.0)
-
-
-def _with_secants(gram: Array, history: Secants, index: Indices) -> Array:
-    """Correct the curvature by BFGS updates from the last few short steps."""
-    for full_step, full_change in history:
-        step, change = full_step[index], full_change[index]
-        if np.count_nonzero(step) < np.count_nonzero(full_step):
-            continue
-        expected = gram @ step
-        modelled, seen = step @ expected, step @ change
-        is_local = max(modelled, seen) < _LOCAL_STEP or np.abs(step).max() < _SHORT_MOVE
-        if not (is_local and modelled > 1e-12):
-            continue
-        if seen < 0.2 * modelled:  # Powell's damping keeps the matrix positive definite
-            share = 0.8 * modelled / (modelled - seen)
-            change, seen = share * change + (1 - share) * expected, 0.2 * modelled
-        pair = np.array([change, expected])
-        gram = gram + (pair.T * [1 / seen, -1 / modelled]) @ pair
-    return gram

@@ -103,3 +103,13 @@ def test_many_small_groups_with_more_effects_need_no_draws_and_agree_with_nuts()
     assert_allclose(np.sqrt(np.diag(fit.vcov())), errors, rtol=0.04)
     assert_allclose(fit.variances(), by_nuts.variances(), rtol=0.06)
     assert fit.log_lik() == pytest.approx(by_nuts.log_lik(), abs=0.3)
+
+
+@pytest.mark.filterwarnings("ignore::pglmm.DataWarning")
+@pytest.mark.parametrize("bars", ["(1 | group)", "(1 | group) + (1 | other)", "(x1 + x2 | group)"])
+def test_a_threshold_for_each_group_ends_every_engine_early(bars):
+    data = pglmm.sim_data(600, 2, 0, 10, seed=1).assign(other=np.arange(600) % 7)
+    data["y"] = data.x1 > np.random.default_rng(0).normal(size=11)[data.group]
+    with pytest.warns(pglmm.ConvergenceWarning, match="did not converge"):
+        fit = pglmm.glmm(f"y ~ x1 + {bars}", data)
+    assert fit.results_all.iterations.item() < 60

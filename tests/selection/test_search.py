@@ -184,3 +184,10 @@ def test_large_overdispersed_counts_keep_no_noise():
     data = pglmm.sim_data(600, 20, 2, 20, 0.0, "negative_binomial", [7, 0.5, 0.5], seed=1)
     fit = pglmm.glmm_pen("y ~ . + (1 | group)", data, "negative_binomial", engine="laplace")
     assert fit.selected().fixed == TRUTH
+
+
+def test_among_many_slopes_the_path_starts_from_a_screen_and_the_truth_is_found():
+    data = pglmm.sim_data(600, 400, 3, 15, family="gaussian", seed=1)
+    fit = pglmm.glmm_pen(FULL, data, "gaussian", seed=1)
+    assert fit.selected() == (["x1", "x2", "x3"],) * 2
+    assert fit.results_all.n_random.max() <= 50 and fit.evidence().random.notna().sum() == 400
