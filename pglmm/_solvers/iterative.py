@@ -1,8 +1,8 @@
 """The precision of crossed factors whose Schur complement S is too large to factorise.
 
 Its blocks for single levels, P, precondition conjugate gradients. What log |S| and S^-1 have beyond
-log |P| and P^-1 is estimated from random probes, by Lanczos quadrature (Ubaru, Chen and Saad, 2017)
-and by Hutchinson's estimator. The probes are always the same, so both are smooth in theta.
+log |P| and P^-1 is estimated from random probes, by Lanczos quadrature and by Hutchinson's
+estimator. The probes are always the same, so both are smooth in theta.
 """
 
 from collections.abc import Callable
