@@ -7,6 +7,7 @@ from pglmm._version import __version__
 
 __all__ = [
     "AdaptControl",
+    "Average",
     "Binomial",
     "ConvergenceWarning",
     "DataWarning",
@@ -24,6 +25,7 @@ __all__ = [
     "__version__",
     "cross_validate",
     "glmm",
+    "glmm_average",
     "glmm_lasso",
     "glmm_pen",
     "lambda_seq",
@@ -43,11 +45,14 @@ __all__ = [
 # A name is imported on first use, so that the command line starts, and can catch Ctrl-C, before
 # numpy and the rest are loaded. Type checkers read the imports, and Python reads the table.
 if _typing.TYPE_CHECKING:
+    from pglmm._api.average import Average
+    from pglmm._api.averaging import glmm_average
     from pglmm._api.components import vc_fit, vc_select
-    from pglmm._api.fit import Fit, load
+    from pglmm._api.fit import Fit
     from pglmm._api.joint import glmm_pen
     from pglmm._api.lambda_seq import lambda_seq
     from pglmm._api.lasso import glmm_lasso
+    from pglmm._api.loading import load
     from pglmm._api.plot_mcmc import plot_mcmc
     from pglmm._api.screening import screen_random_effects
     from pglmm._api.single import glmm
@@ -73,7 +78,9 @@ else:
         "vc_fit": "_api.components",
         "vc_select": "_api.components",
         "Fit": "_api.fit",
-        "load": "_api.fit",
+        "load": "_api.loading",
+        "Average": "_api.average",
+        "glmm_average": "_api.averaging",
         "glmm_pen": "_api.joint",
         "lambda_seq": "_api.lambda_seq",
         "glmm_lasso": "_api.lasso",

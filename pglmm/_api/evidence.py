@@ -67,7 +67,8 @@ def prior_of(design: Design, space: ModelSpace, control: PriorControl) -> Prior:
             f"expected_terms is {control.expected_terms:g}, and must be below the number of "
             f"candidate fixed terms, {candidates}."
         )
-    return Prior(design.problem.likelihood.effect_scale, **vars(control))
+    problem = design.problem
+    return Prior(problem.likelihood.effect_scale, problem.information_count, **vars(control))
 
 
 def evidence_of(design: Design, space: ModelSpace, winner: Winner, seed: int) -> Evidence:

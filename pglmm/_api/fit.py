@@ -10,16 +10,16 @@ from numpy.typing import ArrayLike
 
 from pglmm import _checks as check
 from pglmm._api.refit import refit
+from pglmm._api.rows import interval_type, rows_of, weights_of
 from pglmm._data.design import Rows
-from pglmm._data.from_blocks import BlockSource
 from pglmm._data.table import Columns, as_frame
-from pglmm._errors import InputError
 from pglmm._results import tables
 from pglmm._results.hazards import Baseline
 from pglmm._results.result import Path, Result
-from pglmm._results.summary import Summary, summarise
+from pglmm._results.sections import Summary
+from pglmm._results.summary import summarise
 from pglmm._storage import saving
-from pglmm._types import Array, Seed
+from pglmm._types import Seed
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -100,7 +100,7 @@ class Fit:
         term is no candidate. Without `factor`, `random` is the largest over the grouping factors.
         """
         among = (
-            range(len(self._design.random)) if factor is None else [self._result.position(factor)]
+            range(len(self._design.random)) if factor is None else [self._design.position(factor)]
         )
         return tables.evidence_table(self._design, self._estimate, among)
 
@@ -199,13 +199,14 @@ class Fit:
         """
         type = check.choice("type", type, ("link", "response"))
         rows = self._rows(newdata, offset, blocks, fixed_only, check.flag("marginal", marginal))
-        eta = self._result.predictor.linear(rows, fixed_only)
-        if type == "response" and marginal:
-            variance = self._result.predictor.unknown_variances(rows, fixed_only).sum(axis=0)
-            eta = self._result.predictor.averaged_mean(eta, variance)
-        elif type == "response":
-            eta = self._design.likelihood.mean(eta)
-        return pd.Series(_spread(rows, eta), rows.index, name=type)
+        predictor = self._result.predictor
+        eta = predictor.linear(rows, fixed_only)
+        if type == "response":
+            variance = (
+                predictor.unknown_variances(rows, fixed_only).sum(axis=0) if marginal else 0 * eta
+            )
+            eta = predictor.mean(rows, eta, variance)
+        return pd.Series(rows.spread(eta), rows.index, name=type)
 
     def fitted(self, fixed_only: bool = True) -> pd.Series:
         """The linear predictor of the rows of the fit, as in glmmPen."""
@@ -241,22 +242,19 @@ class Fit:
         -----
         The error of the fixed effects is included only for an unpenalised fit.
         """
-        type = check.choice("type", type, ("observation", "response", "link"))
-        if type == "observation" and self._design.intervals is not None:
-            raise InputError("For survival, use type='link' or 'response', or predict_survival.")
-        rows = self._rows(newdata, offset, blocks, True, True)
-        sizes = np.array([check.number("weights", w, 0) for w in np.ravel(weights).tolist()])
-        if len(sizes) not in (1, len(rows.index)):
-            raise InputError(f"weights has {len(sizes)} values for {len(rows.index)} rows.")
+        type, rows = (
+            interval_type(self._design, type),
+            self._rows(newdata, offset, blocks, True, True),
+        )
         bounds = self._result.predictor.interval(
             rows,
             type,
             check.number("level", level, 0, 1),
             None if self._estimate.is_shrunk else self._result.covariance,
-            np.broadcast_to(sizes, len(rows.index))[rows.complete],
+            weights_of(rows, weights),
             check.generator(seed),
         )
-        return pd.DataFrame(_spread(rows, bounds.T), rows.index, ["lower", "upper"])
+        return pd.DataFrame(rows.spread(bounds.T), rows.index, ["lower", "upper"])
 
     def residuals(self, type: str = "deviance") -> pd.Series:
         """Residuals given the random effects: "deviance", "pearson", "response" or "working"."""
@@ -265,18 +263,8 @@ class Fit:
     def _rows(
         self, newdata: object, offset: object, blocks: object, fixed_only: bool, slopes: bool
     ) -> Rows:
-        source, groups = self._design.source, not check.flag("fixed_only", fixed_only)
-        if blocks is not None:
-            if not source.is_blocks:
-                raise InputError("blocks is only for a fit by vc_fit or vc_select.")
-            newdata = {"X": newdata, "blocks": blocks}
-        if newdata is None and offset is not None:
-            raise InputError("offset is for new rows, so pass newdata too.")
-        if newdata is None:
-            return self._design.rows
-        if isinstance(source, BlockSource):
-            return source.rows(newdata, offset, slopes or groups, groups, self.selected().random)
-        return source.rows(newdata, offset, slopes or groups, groups)
+        kept = self.selected().random if self._design.source.is_blocks else ()
+        return rows_of(self._design, newdata, offset, fixed_only, slopes, blocks, kept)
 
     # Survival
 
@@ -320,7 +308,7 @@ class Fit:
         variance = self._result.predictor.unknown_variances(rows, fixed_only).sum(axis=0) * marginal
         eta = self._result.predictor.linear(rows, fixed_only)
         curves = self._result.predictor.survival(eta, rows.strata, variance, np.array(checked))
-        return pd.DataFrame(_spread(rows, curves), rows.index, pd.Index(checked, name="time"))
+        return pd.DataFrame(rows.spread(curves), rows.index, pd.Index(checked, name="time"))
 
     def _baseline(self) -> Baseline:
         return self._result.scale.baseline(self._estimate.theta)
@@ -333,7 +321,7 @@ class Fit:
 
     def ngrps(self, factor: str | None = None) -> int:
         """The number of groups, or of a block's columns."""
-        return len(self._design.random[self._result.position(factor)].levels)
+        return len(self._design.random[self._design.position(factor)].levels)
 
     def formula(self) -> str:
         """The formula, as it was given."""
@@ -377,9 +365,12 @@ class Fit:
         return plot_ranef(self._result, factor, level)
 
     def to_arviz(self) -> Any:
-        """The final draws for ArviZ: an InferenceData under 0.x, and a DataTree under 1.x.
+        """Draws of the random effects for ArviZ: an InferenceData under 0.x, a DataTree under 1.x.
 
-        A fit that kept none draws them now, by NUTS at its estimates.
+        They come with each row's log-likelihood and predictive draws. All hold the fixed effects
+        and the variances at their estimates, so they understate the uncertainty, and flatter a
+        larger model in `az.compare`; `glmm_average` does neither. An MCECM fit that kept no chains
+        draws them now. The Laplace engine's draws are from its normal approximation.
         """
         from pglmm._plots.arviz_adapter import to_arviz
 
@@ -396,44 +387,6 @@ class Fit:
         saving.write(self._result, path)
 
 
-def load(path: str | os.PathLike[str]) -> Fit:
-    """Read a fit that `Fit.save` wrote. Nothing in the file is run as code.
-
-    Parameters
-    ----------
-    path : str or path
-
-    Returns
-    -------
-    Fit
-
-    Raises
-    ------
-    InputError
-        If the file is truncated, of another kind or from a newer pglmm, or if the fit that it
-        gives differs from the one that was saved.
-
-    Examples
-    --------
-    >>> import pathlib, tempfile, pglmm
-    >>> data = pglmm.sim_data(n=200, ptot=1, pnonzero=1, nstudies=8, family="gaussian", seed=1)
-    >>> fit = pglmm.glmm("y ~ x1 + (1 | group)", data, family="gaussian", seed=1)
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     fit.save(pathlib.Path(folder) / "model.pglmm")
-    ...     loaded = pglmm.load(pathlib.Path(folder) / "model.pglmm")
-    >>> loaded.predict(data).equals(fit.predict(data))
-    True
-    """
-    return Fit(saving.read(path))
-
-
 def result_of(fit: Fit) -> Result:
     """The record beneath a fit, for the front ends."""
     return fit._result
-
-
-def _spread(rows: Rows, values: Array) -> Array:
-    """Values for the complete rows, with NaN for the others."""
-    full = np.full((len(rows.index), *values.shape[1:]), np.nan)
-    full[rows.complete] = values
-    return full

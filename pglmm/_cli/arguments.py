@@ -23,6 +23,7 @@ _EXAMPLES = """\
 examples:
   pglmm fit trial.csv "cured ~ dose + (1 | clinic)" --report trial.html
   pglmm select genes.xlsx "basal ~ . + (. | study)" --seed 1 --save basal.pglmm
+  pglmm average trial.csv "cured ~ . + (. | clinic)" --report sure.html
   pglmm lasso wide.parquet "y ~ . + (1 | farm)" --family gaussian --json
   pglmm predict basal.pglmm new.csv --type response
 
@@ -32,6 +33,7 @@ exit codes:
 """
 _FITTERS = {
     "select": "select fixed effects and random slopes together",
+    "average": "say how probable each term and slope is, averaging over models",
     "fit": "fit one model, without selection",
     "lasso": "select fixed effects among thousands",
 }
@@ -43,6 +45,10 @@ class _Repeated(TypedDict):
     metavar: str
     action: str
     type: Callable[[str], str]
+
+
+_KEPT: _Repeated = {"metavar": "TERM", "action": "append", "type": tidy}
+_KEEP_FIXED = "always keep this fixed effect; can be repeated"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -93,9 +99,11 @@ def build_parser() -> argparse.ArgumentParser:
         )  # fmt: skip
         _model_options(own, name)
         _output_options(own)
-        if name != "fit":
+        if name == "average":
+            _average_options(own)
+        if name in ("select", "lasso"):
             _selection_options(own, name)
-        if name != "lasso":
+        if name in ("select", "fit"):
             _engine_options(own)
         _file_options(own)
     own = command("predict", "predict for new rows from a saved model", "MODEL FILE")
@@ -108,17 +116,19 @@ def _model_options(parser: argparse.ArgumentParser, command: str) -> None:
     add = parser.add_argument_group("model").add_argument
     add("--family", metavar="F", help="binomial (default), gaussian, poisson or negative_binomial")
     add("--link", help="for binomial: logit (default), probit or cloglog")
-    add(
-        "--covar", metavar="C",
-        help="unstructured, independent, identity or factor (default: independent from 10 random "
-        "slopes up, else unstructured)",
-    )  # fmt: skip
+    if command != "average":
+        add(
+            "--covar", metavar="C",
+            help="unstructured, independent, identity or factor (default: independent from 10 "
+            "random slopes up, else unstructured)",
+        )  # fmt: skip
     add("--weights", metavar="COLUMN", type=tidy, help="prior weights, or binomial trials")
     add("--offset", metavar="COLUMN", type=tidy, help="added to the linear predictor")
     add("--missing", metavar="HOW", help="rows with missing values: drop (default) or raise")
     add("--seed", metavar="N", type=int, help="for a repeatable fit (default: drawn, and shown)")
-    if command != "lasso":
+    if command in ("select", "fit"):
         add("--r", metavar="N", type=int, help="factors of --covar factor (default: estimated)")
+    if command != "lasso":
         add(
             "--cut-num", metavar="N", type=int,
             help="intervals of the baseline hazard, for 'Surv(time, event) ~ ...' (default: 8)",
@@ -139,7 +149,6 @@ def _output_options(parser: argparse.ArgumentParser) -> None:
 def _selection_options(parser: argparse.ArgumentParser, command: str) -> None:
     add = parser.add_argument_group("selection").add_argument
     is_lasso = command == "lasso"
-    kept: _Repeated = {"metavar": "TERM", "action": "append", "type": tidy}
     add(
         "--penalty",
         metavar="P",
@@ -156,34 +165,54 @@ def _selection_options(parser: argparse.ArgumentParser, command: str) -> None:
     add(
         "--lambda-min", metavar="SHARE", type=float, help="least penalty, as a share of the largest"
     )
-    add("--fixef-no-pen", **kept, help="always keep this fixed effect; can be repeated")
     if is_lasso:
+        add("--fixef-no-pen", **_KEPT, help=_KEEP_FIXED)
         add("--criterion", metavar="C", help="BIC, AIC or EBIC (default: BIC; EBIC for MCP, SCAD)")
         add("--refit", metavar="HOW", help="hybrid (default), threshold, or none to stay shrunk")
         add("--algorithm", metavar="A", help="exact (default) or approximate")
         add("--adaptive", action="store_true", help="the adaptive lasso")
         add("--group-factors", action="store_true", help="select a factor's columns all or none")
     else:
-        add("--ranef-no-pen", **kept, help="always keep this random slope; can be repeated")
-        add("--hierarchy", action="store_true", help="a random slope keeps its fixed effect")
         add(
             "--bic-option", metavar="C",
             help="evidence (default); or BICq, BICh, BIC or BICNgrp, to choose a model of the path",
         )  # fmt: skip
         add("--search", metavar="S", help="abbrev (default) or full_grid")
-        add(
-            "--group-factors", action=argparse.BooleanOptionalAction,
-            help="select a term's columns all or none (default: only under the evidence)",
-        )  # fmt: skip
-        add(
-            "--heredity", action=argparse.BooleanOptionalAction,
-            help="an interaction keeps its margins (default: only under the evidence)",
-        )  # fmt: skip
-        _prior_options(parser)
+        _term_options(parser, "only under the evidence")
+
+
+def _term_options(parser: argparse.ArgumentParser, default: str) -> None:
+    add = parser.add_argument_group("terms").add_argument
+    add("--fixef-no-pen", **_KEPT, help=_KEEP_FIXED)
+    add("--ranef-no-pen", **_KEPT, help="always keep this random slope; can be repeated")
+    add("--hierarchy", action="store_true", help="a random slope keeps its fixed effect")
+    add(
+        "--group-factors", action=argparse.BooleanOptionalAction,
+        help=f"select a term's columns all or none (default: {default})",
+    )  # fmt: skip
+    add(
+        "--heredity", action=argparse.BooleanOptionalAction,
+        help=f"an interaction keeps its margins (default: {default})",
+    )  # fmt: skip
+    _prior_options(parser)
+
+
+def _average_options(parser: argparse.ArgumentParser) -> None:
+    _term_options(parser, "yes")
+    add = parser.add_argument_group("chains").add_argument
+    add("--chains", metavar="N", type=int, help="default: 4")
+    add("--draws", metavar="N", type=int, help="kept of each chain (default: 1000)")
+    add("--warmup", metavar="N", type=int, help="iterations before those (default: 400)")
+    add(
+        "--thin",
+        metavar="N",
+        type=int,
+        help="iterations for each draw (default: 1, 2 or 4, as needed)",
+    )
 
 
 def _prior_options(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("priors of the evidence").add_argument
+    add = parser.add_argument_group("priors").add_argument
     add(
         "--effect-scale", metavar="S", type=float,
         help="the expected size of a fixed effect, relative to the family's (default: 1)",

@@ -11,7 +11,7 @@ INTERRUPTED, BROKEN_PIPE = 130, 141  # as a shell reports SIGINT and SIGPIPE
 
 _KEYWORDS = (
     "sheet|sep|decimal|encoding|header_row|skip_rows|rename|text|numeric|na_values|"
-    "family|covar|engine|missing|penalty|criterion|bic_option|refit"
+    "family|covar|engine|missing|penalty|criterion|bic_option|refit|thin|warmup"
 )
 _TEXT = r"""'[^']*'|"[^"]*\""""
 _ARGUMENT = re.compile(rf"(?<![\w'])({_KEYWORDS})=[\[{{]?(?:(\d+): )?({_TEXT}|\d+|N\b)[\]}}]?")

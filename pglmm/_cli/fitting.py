@@ -1,4 +1,4 @@
-"""``pglmm select``, ``fit`` and ``lasso``."""
+"""``pglmm select``, ``average``, ``fit`` and ``lasso``."""
 
 import argparse
 import secrets
@@ -9,6 +9,8 @@ from pathlib import Path
 import pandas as pd
 
 from pglmm import _checks as check
+from pglmm._api.average import Average, record_of
+from pglmm._api.averaging import glmm_average
 from pglmm._api.fit import Fit, result_of
 from pglmm._api.joint import glmm_pen
 from pglmm._api.lasso import glmm_lasso
@@ -16,7 +18,7 @@ from pglmm._api.single import glmm
 from pglmm._api.survival import phmm, phmm_pen
 from pglmm._cli import console
 from pglmm._cli.arguments import given, table_file
-from pglmm._cli.formats import as_json, fit_record
+from pglmm._cli.formats import as_json, average_record, fit_record
 from pglmm._cli.names import in_file_case
 from pglmm._cli.outputs import check_outputs, write_text
 from pglmm._data.table import Data, Table
@@ -30,9 +32,13 @@ from pglmm._formula.words import resolved
 from pglmm._options import OptimControl, PriorControl, RControl, SelectControl, SurvivalControl
 
 _FAMILIES = {each.name: each for each in (Binomial(), Gaussian(), Poisson(), NegativeBinomial())}
+_Fitters = dict[str, Callable[..., Fit | Average]]
+_FITTERS: _Fitters = {"select": glmm_pen, "average": glmm_average, "fit": glmm, "lasso": glmm_lasso}
+_FOR_SURVIVAL: _Fitters = {"select": phmm_pen, "average": glmm_average, "fit": phmm}
 _PASSED_ON = (
     "covar weights offset missing progress engine penalty alpha gamma_penalty fixef_no_pen "
-    "ranef_no_pen hierarchy criterion refit algorithm adaptive group_factors heredity"
+    "ranef_no_pen hierarchy criterion refit algorithm adaptive group_factors heredity "
+    "chains draws warmup thin"
 )
 
 
@@ -49,7 +55,11 @@ def run_fit(arguments: argparse.Namespace, warned: list[str]) -> int:
     data = _model_data(file, formula, roles)
     seed: int | None = getattr(arguments, "seed", secrets.randbelow(10**9))
     fit = fitter(arguments.formula, data, seed=seed, **options)
-    if "seed" not in arguments and result_of(fit).estimate.engine != "mcecm":
+    if (
+        "seed" not in arguments
+        and isinstance(fit, Fit)
+        and result_of(fit).estimate.engine != "mcecm"
+    ):
         seed = None  # nothing was drawn
 
     def write_report(path: Path) -> None:
@@ -57,12 +67,13 @@ def run_fit(arguments: argparse.Namespace, warned: list[str]) -> int:
 
         facts = {"Command": f"pglmm {arguments.command}", "Data": arguments.file.name}
         facts |= {} if seed is None else {"Seed": str(seed)}
-        write_text(path, report(result_of(fit), facts, warned))
+        write_text(path, report(record_of(fit), facts, warned))
 
     # Files come first, and each is tried: neither a closed pipe nor a full disk loses the rest.
     written = [_attempt(fit.save, arguments.save), _attempt(write_report, arguments.report)]
     if arguments.json:
-        console.write(as_json(fit_record(fit) | {"seed": seed, "warnings": warned}))
+        record = fit_record(fit) if isinstance(fit, Fit) else average_record(fit)
+        console.write(as_json(record | {"seed": seed, "warnings": warned}))
     else:
         ending = "" if seed is None else f"\nSeed: {seed}\n"
         console.write(console.printable(f"{fit.summary()}\n{ending}"))
@@ -83,7 +94,7 @@ def _attempt(write: Callable[[Path], None], path: Path | None) -> bool:
 
 def _call(
     arguments: argparse.Namespace, formula: Formula
-) -> tuple[Callable[..., Fit], dict[str, object]]:
+) -> tuple[Callable[..., Fit | Average], dict[str, object]]:
     """The fitting function, and its options."""
     command, options = arguments.command, given(arguments, _PASSED_ON)
     if "optim" in arguments:
@@ -93,13 +104,14 @@ def _call(
             raise InputError("--r is only for --covar factor.")
         options["r_estimation"] = RControl(r=arguments.r)
     if command == "select":
-        tuning = SelectControl(**given(arguments, "nlambda lambda_min bic_option search"))
-        options["tuning_options"] = tuning
-        if prior := given(arguments, "effect_scale slope_scale expected_terms"):
-            if tuning.bic_option not in (None, "evidence"):
-                flag = next(iter(prior)).replace("_", "-")
-                raise InputError(f"--{flag} is only for --bic-option evidence.")
-            options["prior"] = PriorControl(**prior)
+        options["tuning_options"] = SelectControl(
+            **given(arguments, "nlambda lambda_min bic_option search")
+        )
+    if prior := given(arguments, "effect_scale slope_scale expected_terms"):
+        if command == "select" and options["tuning_options"].bic_option not in (None, "evidence"):
+            flag = next(iter(prior)).replace("_", "-")
+            raise InputError(f"--{flag} is only for --bic-option evidence.")
+        options["prior"] = PriorControl(**prior)
     if command == "lasso":
         options |= given(arguments, "nlambda lambda_min")
         refit = options.get("refit", "hybrid")
@@ -110,13 +122,12 @@ def _call(
         if given(arguments, "family link"):
             raise InputError("A Surv(time, event) response takes no --family or --link.")
         options["survival_options"] = SurvivalControl(**given(arguments, "cut_num"))
-        return phmm_pen if command == "select" else phmm, options
+        return _FOR_SURVIVAL[command], options
     if "cut_num" in arguments:
         raise InputError("--cut-num is only for a Surv(time, event) response.")
     name = check.choice("--family", getattr(arguments, "family", "binomial"), _FAMILIES)
     options["family"] = replace(_FAMILIES[name], **given(arguments, "link"))
-    fitters: dict[str, Callable[..., Fit]] = {"select": glmm_pen, "fit": glmm, "lasso": glmm_lasso}
-    return fitters[command], options
+    return _FITTERS[command], options
 
 
 def _model_data(file: TableFile, formula: Formula, roles: list[str]) -> Table:

@@ -9,35 +9,55 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 import pandas as pd
 
+from pglmm._api.average import Average, record_of
 from pglmm._api.fit import Fit, result_of
 from pglmm._files.numbers import as_text, looks_numeric
+from pglmm._results.tables import count_rows
 from pglmm._version import __version__
+
+
+def _common_record(fit: Fit | Average) -> dict[str, object]:
+    design, variances = record_of(fit).design, fit.variances()
+    likelihood = design.problem.likelihood
+    return {
+        "version": __version__,
+        "formula": design.source.text,
+        "family": likelihood.family if design.intervals is None else "survival",
+        "link": likelihood.link,
+        "success": design.response.levels[1] if design.response.levels else None,
+        "converged": fit.converged,
+        "nobs": count_rows(design),
+        "ngrps": {own.name: len(own.levels) for own in design.random},
+        "fixef": fit.fixef().to_dict(),
+        "variances": {own.name: variances[own.name].to_dict() for own in design.random},
+        "dispersion": fit.dispersion(),
+    }
+
+
+def average_record(average: Average) -> dict[str, object]:
+    """What --json prints of an average."""
+    factors = [own.name for own in record_of(average).design.random]
+    slopes = {name: average.inclusion(name)["random"].to_dict() for name in factors}
+    return _common_record(average) | {
+        "inclusion": {"fixed": average.inclusion()["fixed"].to_dict(), "random": slopes},
+        "intervals": average.conf_int().to_dict("index"),
+        "selected_terms": average.selected()._asdict(),
+        "models": average.models().to_dict("records"),
+    }
 
 
 def fit_record(fit: Fit) -> dict[str, object]:
     """What --json prints of a fit."""
     design, estimate = result_of(fit).design, result_of(fit).estimate
-    likelihood, factors = design.problem.likelihood, [own.name for own in design.random]
-    is_survival, variances = design.intervals is not None, fit.variances()
+    factors = [own.name for own in design.random]
     errors = None
     if estimate.penalty is None:  # after a selection they are too small
         covariance = fit.vcov()
         errors = dict(zip(covariance.index, np.sqrt(np.diag(covariance)), strict=True))
-    return {
-        "version": __version__,
-        "formula": fit.formula(),
-        "family": "survival" if is_survival else likelihood.family,
-        "link": likelihood.link,
-        "success": design.response.levels[1] if design.response.levels else None,
+    return _common_record(fit) | {
         "engine": estimate.engine,
         "penalty": estimate.penalty,
-        "converged": fit.converged,
-        "nobs": fit.nobs(),
-        "ngrps": {factor: fit.ngrps(factor) for factor in factors},
-        "fixef": fit.fixef().to_dict(),
         "std_errors": errors,
-        "variances": {factor: variances[factor].to_dict() for factor in factors},
-        "dispersion": fit.dispersion(),
         "selected": fit.selected()._asdict(),
         "selected_terms": fit.selected(terms=True)._asdict(),
         "evidence": None if estimate.path.evidence is None else _evidence(fit, factors),

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from pglmm import _checks as check
-from pglmm._api.fit import load, result_of
+from pglmm._api.average import record_of
+from pglmm._api.loading import load
 from pglmm._cli import console
 from pglmm._cli.arguments import table_file
 from pglmm._cli.formats import as_csv, as_json
@@ -28,7 +29,7 @@ def run_predict(arguments: argparse.Namespace, warned: list[str]) -> int:
     _check_kept(arguments.keep, type)
     check_outputs({"--output": arguments.output}, [arguments.model, arguments.file])
     fit = load(arguments.model)
-    source = result_of(fit).design.source
+    source = record_of(fit).design.source
     if not isinstance(source, FormulaSource):
         raise InputError("This model was fitted to design blocks, so predict with it in Python.")
     kinds = _kinds(source, arguments.random_effects, arguments.marginal)

@@ -23,6 +23,7 @@ from pglmm._data.survival import Intervals
 from pglmm._data.table import Table
 from pglmm._data.units import Coding, Units, orthogonalised, units_of
 from pglmm._errors import InputError, listing, suggestion
+from pglmm._formula.terms import unordered
 from pglmm._model.likelihoods import LIKELIHOODS, Likelihood
 from pglmm._model.problem import Problem, RandomTerm
 from pglmm._solvers.compress import compressed
@@ -107,6 +108,21 @@ class Rows:
         """Which baseline hazard each row has."""
         return np.zeros(len(self.offset), int) if self.own_strata is None else self.own_strata
 
+    def spread(self, values: Array) -> Array:
+        """Values for the complete rows, with NaN for the others."""
+        full = np.full((len(self.index), *values.shape[1:]), np.nan)
+        full[self.complete] = values
+        return full
+
+    def take(self, some: slice) -> "Rows":
+        """Some of the complete rows."""
+        index, random = (
+            self.index[self.complete][some],
+            [(Z[some], codes[some]) for Z, codes in self.random],
+        )
+        complete = np.ones(len(index), dtype=bool)
+        return Rows(index, complete, self.X[some], self.offset[some], random, self.strata[some])
+
 
 class Source(Protocol):
     """Where a design came from: a formula and a table, or blocks."""
@@ -146,6 +162,20 @@ class Design:
     def compact(self) -> Problem:
         """The problem for work that needs only its likelihood, and not the user's rows."""
         return compressed(self.problem)
+
+    def position(self, factor: str | None) -> int:
+        """Of a grouping factor among the random terms."""
+        names = [own.name for own in self.random]
+        if factor is None and len(names) == 1:
+            return 0
+        if factor is None:
+            raise InputError(f"Say which factor: this model has {listing(names)}.")
+        if str(factor) in names:
+            return names.index(str(factor))
+        for i, name in enumerate(names):
+            if unordered(name) == unordered(str(factor)):
+                return i
+        raise InputError(f"The model has no factor {factor!r}." + suggestion(factor, names))
 
     def with_margins(self, kept: Mask) -> Mask:
         """A mask over theta, widened to the whole terms that it touches and to their margins."""

@@ -55,7 +55,7 @@ class Formula:
 
     @property
     def is_survival(self) -> bool:
-        return self.response.kind == "call" and self.response.value == "Surv"
+        return _is_surv(self.response)
 
     def fixed_variables(self) -> list[str]:
         others = (*self.offsets, *self.strata)
@@ -94,6 +94,16 @@ def _read_as_labels(node: Node) -> Iterator[Node]:
                 yield side
     for operand in node.operands:
         yield from _read_as_labels(operand)
+
+
+def _is_surv(response: Node) -> bool:
+    return response.kind == "call" and response.value == "Surv"
+
+
+def is_survival(text: str) -> bool:
+    """Without the data, which the rest of a formula needs."""
+    tree = resolved(parse(text), None)
+    return tree.kind == "binary" and _is_surv(tree.operands[0])
 
 
 def read_formula(

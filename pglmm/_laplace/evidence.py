@@ -85,13 +85,17 @@ class Layout:
         """The fixed columns, scaled so that their coefficients are standard normal."""
         return scaled_columns(self.problem.X, self.fixed_columns, self.fixed_sd)
 
+    def random_sd(self, factor: int, variances: Array) -> Array:
+        """Of each of a factor's columns."""
+        sizes = self.random_columns[factor][1]
+        return np.sqrt(variances[self.random_owner[factor]] / sizes.repeat(sizes))
+
     def loadings(self, variances: Array) -> Loadings:
         found = []
         for i, term in enumerate(self.problem.terms):
-            (columns, sizes), owner = self.random_columns[i], self.random_owner[i]
-            if len(columns):
-                sd = np.sqrt(variances[owner] / sizes.repeat(sizes))
-                found.append((i, columns, scaled_columns(term.Z, columns, sd), term.groups))
+            if len(columns := self.random_columns[i][0]):
+                values = scaled_columns(term.Z, columns, self.random_sd(i, variances))
+                found.append((i, columns, values, term.groups))
         return Loadings.of_parts(len(self.problem.y), found)
 
     def owner_of_each(self, loadings: Loadings) -> Indices:

@@ -55,8 +55,11 @@ class Likelihood(ABC):
         """The second and third derivatives of `loss`."""
 
     @abstractmethod
+    def constants(self, y: Array, weights: Array, trials: Array, dispersion: float) -> Array:
+        """The rest of each row's log-likelihood."""
+
     def constant(self, y: Array, weights: Array, trials: Array, dispersion: float) -> float:
-        """The rest of the log-likelihood, summed over rows."""
+        return float(self.constants(y, weights, trials, dispersion).sum())
 
     @abstractmethod
     def variance(self, mean: Array, dispersion: float) -> Array:
@@ -102,10 +105,9 @@ class Normal(Likelihood):
     def curvature(self, y: Array, eta: Array, dispersion: float) -> tuple[Array, Array]:
         return np.full_like(eta, 1 / dispersion), np.zeros_like(eta)
 
-    def constant(self, y: Array, weights: Array, trials: Array, dispersion: float) -> float:
-        unequal = weights[(weights > 0) & (weights != 1)]
-        rows = np.count_nonzero(weights)
-        return float(np.log(unequal).sum() - rows * np.log(2 * np.pi * dispersion)) / 2
+    def constants(self, y: Array, weights: Array, trials: Array, dispersion: float) -> Array:
+        logs = np.log(weights, out=np.zeros(len(y)), where=(weights > 0) & (weights != 1))
+        return (logs - np.log(2 * np.pi * dispersion) * (weights > 0)) / 2
 
     def variance(self, mean: Array, dispersion: float) -> Array:
         return np.ones_like(mean)
@@ -122,12 +124,12 @@ class Normal(Likelihood):
 class _Binomial(Likelihood):
     family = "binomial"
 
-    def constant(self, y: Array, weights: Array, trials: Array, dispersion: float) -> float:
+    def constants(self, y: Array, weights: Array, trials: Array, dispersion: float) -> Array:
         if trials.max() <= 1:
-            return 0.0
+            return np.zeros(len(y))
         successes = y * trials
         log_choose = -np.log1p(trials) - special.betaln(successes + 1, trials - successes + 1)
-        return float(weights / np.maximum(trials, 1) @ log_choose)
+        return weights / np.maximum(trials, 1) * log_choose
 
     def variance(self, mean: Array, dispersion: float) -> Array:
         return mean * (1 - mean)
@@ -280,9 +282,9 @@ class PoissonLog(Likelihood):
         mean = self.mean(eta)
         return mean, mean
 
-    def constant(self, y: Array, weights: Array, trials: Array, dispersion: float) -> float:
+    def constants(self, y: Array, weights: Array, trials: Array, dispersion: float) -> Array:
         anchor = np.maximum(y, 1)
-        return float(weights @ (y * np.log(anchor) - anchor - special.gammaln(y + 1)))
+        return weights * (y * np.log(anchor) - anchor - special.gammaln(y + 1))
 
     def variance(self, mean: Array, dispersion: float) -> Array:
         return mean
@@ -328,13 +330,13 @@ class NegativeBinomialLog(PoissonLog):
         second = (y + dispersion) * ratio / (1 + ratio) ** 2
         return second, second * (1 - ratio) / (1 + ratio)
 
-    def constant(self, y: Array, weights: Array, trials: Array, dispersion: float) -> float:
+    def constants(self, y: Array, weights: Array, trials: Array, dispersion: float) -> Array:
         # log Gamma(y + size) / (Gamma(size) y!). The two largest log-gammas would cancel.
         large, small = np.maximum(y + 1, dispersion), np.minimum(y + 1, dispersion)
         rising = special.gammaln(y + dispersion) - special.gammaln(large)
         far = large >= _STIRLING
         rising[far] = _log_rising(large[far], small[far] - 1)
-        return float(weights @ (rising - special.gammaln(small)))
+        return weights * (rising - special.gammaln(small))
 
     def variance(self, mean: Array, dispersion: float) -> Array:
         return mean + mean**2 / dispersion

@@ -3,12 +3,17 @@
 import math
 import sys
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 from scipy import special
 
+from pglmm._compiled import compiled
+from pglmm._model.likelihoods import Likelihood
 from pglmm._model.terms import FIXED, Members, ModelSpace
 from pglmm._types import Array, Mask
+
+Real = TypeVar("Real", float, Array)
 
 # A standard deviation's density rises from zero as its power `rise - 1`. A candidate's has no mass
 # at zero, so that what is in a model must matter.
@@ -25,11 +30,22 @@ _LEVEL_SD, _EXEMPT_SCALE = 100.0, 4.0
 # The share of the fixed terms that are in is uniform up to this. Beyond a half, a term would be
 # kept for the company of the others, with the data against it.
 _MOST_SHARE = 0.5
+# It also ends where there would be fewer informative rows than this for each term, but never below
+# a handful of terms. Where the response is nearly separable, any larger set of terms predicts it.
+_ROWS_PER_TERM, _HANDFUL = 10, 5
 # Both shapes of the beta prior on the share of those terms that have a slope. A flat one gives a
 # slope to all of them or to none, where the groups are too few to tell.
 _SLOPE_SHAPE = 4.0
 # How many slopes are expected without their fixed effect, at most.
 _LONE_SLOPES = 0.2
+
+
+def _variance_kernel(variance: Real, scale: Real, rise: Real) -> Real:
+    ratio = variance / (_TAIL * scale**2)
+    return (rise * np.log(ratio) - (rise + _TAIL) * np.log1p(ratio)) / 2
+
+
+log_variance_kernel = compiled(_variance_kernel)  # for other compiled loops
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,9 +65,11 @@ class VariancePrior:
 
     def log_density(self, variance: Array) -> Array:
         """Of the log of the variance."""
-        ratio = variance / (_TAIL * self.scale**2)
-        kernel = self.rise * np.log(ratio) - (self.rise + _TAIL) * np.log1p(ratio)
-        return kernel / 2 - special.betaln(self.rise / 2, _TAIL / 2)
+        return _variance_kernel(variance, self.scale, self.rise) + self.log_constant
+
+    @property
+    def log_constant(self) -> Array:
+        return -np.asarray(special.betaln(self.rise / 2, _TAIL / 2), dtype=float)
 
     def derivatives(self, variance: Array) -> tuple[Array, Array]:
         """The slope of `log_density` in the log of the variance, and minus its curvature."""
@@ -68,6 +86,7 @@ class Prior:
     """The scales are on the link's scale, for standardised covariates."""
 
     family_scale: float
+    informative_rows: float  # the rarer outcomes, the counts above zero, or else the rows
     effect_scale: float = 1.0
     slope_scale: float = 1.0
     expected_terms: float | None = None
@@ -95,24 +114,70 @@ class Prior:
         slopes = [i for i in chosen if space.effects[i].factor != FIXED]
         beside = sum(space.effects[i].partner in members for i in slopes)
         could_be = sum(space.slopes_of[i] for i in members)
-        p, q = space.n_fixed, space.n_slopes
-        return (
-            self._of_count(len(chosen) - len(slopes), p)
-            + _beta_binomial(beside, could_be, _SLOPE_SHAPE, _SLOPE_SHAPE)
-            + _beta_binomial(len(slopes) - beside, q - could_be, _LONE_SLOPES, q)
+        of_slopes = log_prior_of_counts(len(slopes), space.n_slopes, beside, could_be)
+        return self._of_count(len(chosen) - len(slopes), space.n_fixed) + of_slopes
+
+    def in_words(self, space: ModelSpace, likelihood: Likelihood) -> list[str]:
+        wide, slope = _EXEMPT_SCALE * self.family_scale, self.family_scale * self.slope_scale
+        scales = ", ".join(f"{self.fixed_sd * each:.3g}" for each in FIXED_SCALES)
+        share = f"uniform up to {self.most_share(space.n_fixed):.2g}"
+        if self.expected_terms is not None:
+            share = f"beta, with {self.expected_terms:g} terms expected"
+        of_terms = [
+            f"A candidate term: normal, with an SD that all share: one of {scales}.",
+            f"The share of the {space.n_fixed} candidate terms that are in: {share}.",
+        ]
+        of_slopes = [
+            f"A candidate slope's SD: Rayleigh of scale {slope:.3g}, with a t({_TAIL:g})'s tail.",
+            f"The share of the terms in a model that have their slope: beta({_SLOPE_SHAPE:g}, "
+            f"{_SLOPE_SHAPE:g}). At most {_LONE_SLOPES:g} other slopes are expected.",
+        ]
+        return [
+            *of_terms * bool(space.n_fixed),
+            *of_slopes * bool(space.n_slopes),
+            f"In every model: normal with SD {wide:.3g} for a term and {_LEVEL_SD:g} for an "
+            f"intercept; half-t({_TAIL:g}) of scale {self.family_scale:.3g} for a group SD.",
+            *[f"The SD that the dispersion stands for: half-t({_TAIL:g}) of scale 1."]
+            * likelihood.has_dispersion,
+        ]
+
+    def most_share(self, among: int) -> float:
+        """Where the uniform prior on the share of so many fixed terms ends."""
+        return min(
+            _MOST_SHARE, max(self.informative_rows / _ROWS_PER_TERM, _HANDFUL) / max(among, 1)
         )
+
+    def by_count(self, among: int) -> Array:
+        """The log prior of one choice of each number of fixed terms."""
+        return np.array([self._of_count(count, among) for count in range(among + 1)])
 
     def _of_count(self, count: int, among: int) -> float:
         if self.expected_terms is not None:
             return _beta_binomial(count, among, 1.0, among / self.expected_terms - 1)
-        below = special.betainc(1 + count, 1 + among - count, _MOST_SHARE) / _MOST_SHARE
+        most = self.most_share(among)
+        below = special.betainc(1 + count, 1 + among - count, most) / most
         return _beta_binomial(count, among, 1.0, 1.0) + math.log(max(below, sys.float_info.min))
 
 
+@compiled
+def log_prior_of_counts(slopes: int, among: int, beside: int, could_be: int) -> float:
+    """Of one choice of slopes, of which so many are `beside` their fixed effect."""
+    of_beside = _beta_binomial(beside, could_be, _SLOPE_SHAPE, _SLOPE_SHAPE)
+    return of_beside + _beta_binomial(slopes - beside, among - could_be, _LONE_SLOPES, float(among))
+
+
+def log_prior_of_extras(likelihood: Likelihood, extras: Array) -> float:
+    """A dispersion's: the standard deviation that it stands for is half-t, of scale one."""
+    variance = math.exp(extras[0] if likelihood.is_normal else -extras[0])
+    return log_variance_kernel(variance, 1.0, _GIVEN_RISE)
+
+
+@compiled
 def _beta_binomial(count: int, among: int, a: float, b: float) -> float:
     """The log probability of one choice of `count`, where the rate of choice is beta (a, b)."""
     return _log_beta(a + count, b + among - count) - _log_beta(a, b) if among else 0.0
 
 
+@compiled
 def _log_beta(a: float, b: float) -> float:
     return math.lgamma(a) + math.lgamma(b) - math.lgamma(a + b)

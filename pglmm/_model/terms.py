@@ -47,6 +47,12 @@ class ModelSpace:
                 dict.fromkeys(effect.columns.tolist(), i)
             )
 
+    def owners(self, factor: int, width: int) -> Indices:
+        """The effect of each column, fixed or of one grouping factor; -1 where there is none."""
+        return np.array(
+            [self._owners.get(factor, {}).get(j, -1) for j in range(width)], dtype=np.intp
+        )
+
     def holding(self, factor: int, columns: Mask) -> list[int]:
         """The effects, fixed or of one grouping factor, that have any of these columns."""
         owners = self._owners.get(factor, {})

@@ -2,6 +2,7 @@
 
 import io
 import textwrap
+from collections.abc import Iterable
 from typing import Literal, TypeAlias, TypedDict
 
 import numpy as np
@@ -9,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, FigureBase
 from numpy.typing import NDArray
 
+from pglmm._data.design import Design
 from pglmm._types import Indices
 
 AxesGrid: TypeAlias = NDArray[np.object_]  # of Axes
@@ -34,6 +36,7 @@ class _TextStyle(TypedDict):
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 BLUE, RED = COLOURS[:2]
 GREY = "0.6"
+_LONGEST_LABEL = 32  # characters: a slope's name holds that of its grouping factor too
 SMALL, NORMAL = 7.5, 9.0
 CHOSEN: LineStyle = {"color": RED, "marker": "*", "markersize": 11, "linestyle": ""}
 VERBATIM: _TextStyle = {"parse_math": False, "usetex": False}  # for names from the data
@@ -98,6 +101,19 @@ def short(name: object, most: int = 24) -> str:
     """A label on one line. Both ends stay, since names often differ only at one."""
     text = " ".join(str(name).split())
     return text if len(text) <= most else f"{text[: most // 2]}…{text[1 - most // 2 :]}"
+
+
+def label_rows(axes: Axes, names: Iterable[object], rows: int | None = None) -> None:
+    """From the top down, with room for so many `rows`."""
+    labels = [short(name, _LONGEST_LABEL) for name in names]
+    axes.set_yticks(np.arange(len(labels)), labels, **VERBATIM)
+    axes.set_ylim((rows or len(labels)) - 0.4, -0.6)
+
+
+def link_scale(design: Design) -> str:
+    """What a fixed effect is measured in."""
+    link = "log hazard" if design.intervals is not None else design.likelihood.link
+    return "in the response's units" if link == "identity" else f"on the {link} scale"
 
 
 def evenly(count: int, most: int) -> Indices:

@@ -1,7 +1,5 @@
 """The last stage of a selection: the moves to the chosen model, and each term's evidence."""
 
-from collections.abc import Iterable
-
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -17,7 +15,6 @@ from pglmm._types import Array
 _MOST_ROWS = 25  # of moves, and of kept terms: more would not fit on a page with the path
 _LEAST_ROWS = 4  # so that one bar does not fill its panel
 _ROW_HEIGHT, _MARGINS = 0.19, 1.1  # inches
-_LONGEST_LABEL = 32  # characters: a slope's name holds that of its grouping factor too
 _LINEAR_UP_TO = 10  # the differences that decide are this small, and others can be thousands
 
 
@@ -44,7 +41,7 @@ class LastStage:
         x, y = shown["log_posterior"].to_numpy(), np.arange(len(shown))
         axes.plot(x, y, color=canvas.BLUE, linewidth=1.2, marker="o", markersize=3)
         axes.plot(x[-1:], y[-1:], **canvas.CHOSEN)
-        self._label_rows(axes, shown["move"])
+        canvas.label_rows(axes, shown["move"], self.rows)
         _scale(axes, x)
         title = "moves to the chosen model" if count else "no move was better"
         if len(shown) < len(self.moves):
@@ -65,18 +62,12 @@ class LastStage:
         bars = axes.barh(np.arange(len(shown)), lengths, color=colours)
         axes.bar_label(bars, [f"{v:.1f}" for v in values], padding=2, fontsize=canvas.SMALL)
         axes.axvline(0, color="0.3", linewidth=0.6)
-        self._label_rows(axes, shown.index)
+        canvas.label_rows(axes, shown.index, self.rows)
         _scale(axes, lengths)
         weakest = f"weakest {len(kept)} of {len(self.kept)} " * (len(kept) < len(self.kept))
         keys = {f"{weakest}kept (blue)": kept, "near misses (grey)": self.misses}
         title = "; ".join(key for key, rows in keys.items() if len(rows))
         axes.set_title(title.capitalize(), fontsize=canvas.NORMAL)
-
-    def _label_rows(self, axes: Axes, names: Iterable[str]) -> None:
-        """From the top down."""
-        labels = [canvas.short(name, _LONGEST_LABEL) for name in names]
-        axes.set_yticks(np.arange(len(labels)), labels, **canvas.VERBATIM)
-        axes.set_ylim(self.rows - 0.4, -0.6)
 
 
 def _scale(axes: Axes, values: Array) -> None:

@@ -19,7 +19,7 @@ _MOST_GROUPS, _MOST_TERMS, _MOST_COLUMNS = 40, 12, 4
 
 def plot_ranef(result: Result, factor: str | None, level: float = 0.95) -> Figure:
     """`Fit.plot_ranef`."""
-    i, level = result.position(factor), check.number("level", level, 0, 1)
+    i, level = result.design.position(factor), check.number("level", level, 0, 1)
     table, design = result.ranef(factor), result.design
     alive = np.flatnonzero(result.scale.gamma(result.estimate.theta, i).any(axis=1))
     if not len(alive):

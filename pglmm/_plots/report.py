@@ -1,4 +1,4 @@
-"""One self-contained HTML page about a fit. It has no script, and loads nothing."""
+"""One self-contained HTML page about a fit or an average. It has no script, and loads nothing."""
 
 import base64
 import io
@@ -11,12 +11,15 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from pglmm._plots.arviz_adapter import diagnostics
+from pglmm._plots.arviz_adapter import average_diagnostics, diagnostics
+from pglmm._plots.average import plot_average
 from pglmm._plots.mcmc import plot_draws
 from pglmm._plots.path import plot_path
 from pglmm._plots.ranef import plot_ranef
 from pglmm._plots.residuals import plot_residuals
 from pglmm._results import tables
+from pglmm._results.average import AverageResult
+from pglmm._results.average_summary import summarise_average
 from pglmm._results.result import Result
 from pglmm._results.summary import summarise
 from pglmm._version import __version__
@@ -46,14 +49,9 @@ summary { cursor: pointer; color: #0072b2; margin: .5rem 0; }
 """
 
 
-def report(result: Result, facts: Mapping[str, str], warned: Sequence[str]) -> str:
+def report(result: Result | AverageResult, facts: Mapping[str, str], warned: Sequence[str]) -> str:
     """The page. `facts` say where the fit came from, and `warned` what went wrong on the way."""
-    sections = {
-        "Summary": summarise(result, brief=False)._repr_html_(),
-        "Path": _path(result),
-        "Random effects": _random_effects(result),
-        "Diagnostics": _diagnostics(result),
-    }
+    sections = _of_fit(result) if isinstance(result, Result) else _of_average(result)
     title = escape(textwrap.shorten(result.design.source.text, 120, placeholder=" ..."))
     origin = [f"{name}: {value}" for name, value in facts.items()] + [f"pglmm {__version__}"]
     anchors = {name: name.lower().replace(" ", "-") for name in sections}
@@ -70,6 +68,30 @@ def report(result: Result, facts: Mapping[str, str], warned: Sequence[str]) -> s
         "</body>\n</html>\n",
     ]
     return "\n".join(parts)
+
+
+def _of_fit(result: Result) -> dict[str, str]:
+    return {
+        "Summary": summarise(result, brief=False)._repr_html_(),
+        "Path": _path(result),
+        "Random effects": _random_effects(result),
+        "Diagnostics": _diagnostics(result),
+    }
+
+
+def _of_average(result: AverageResult) -> dict[str, str]:
+    terms, models = result.inclusion().rename_axis(None), result.models(_WORST_SHOWN)
+    models[["fixed", "random"]] = models[["fixed", "random"]].map(", ".join)
+    table = average_diagnostics(result).dropna(subset="ess_bulk")
+    verdict = "agree" if result.averaged.converged else "<strong>do not agree</strong>"
+    return {
+        "Terms": _image(plot_average(result, 0.95), "The terms' probabilities and sizes")
+        + _folded("Every term's probabilities", terms, index=True)
+        + _folded("The likeliest models", models),
+        "Summary": summarise_average(result)._repr_html_(),
+        "Diagnostics": f"<p>The chains {verdict}. These have the least effective sample size:</p>"
+        + _table(table.nsmallest(_WORST_SHOWN, "ess_bulk").reset_index(), index=False),
+    }
 
 
 def _path(result: Result) -> str:

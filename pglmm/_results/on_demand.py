@@ -8,10 +8,14 @@ from pglmm._errors import ConvergenceWarning, warn
 from pglmm._mcecm.engine import Effort, McecmEngine
 from pglmm._mcecm.mixing import mixing_problem
 from pglmm._mcecm.reference import QReference
+from pglmm._mcecm.samplers.base import CHAINS
 from pglmm._mcecm.samplers.choose import choose_sampler
+from pglmm._mcecm.sizes import check_draws
 from pglmm._model.problem import Problem
-from pglmm._results.estimate import Estimate
+from pglmm._results.estimate import Estimate, group_effects
+from pglmm._solvers.modes import find_mode
 from pglmm._threads import numerical_work
+from pglmm._types import Array
 
 
 def _engine(problem: Problem, estimate: Estimate, seed: int) -> McecmEngine:
@@ -30,6 +34,24 @@ def with_draws(problem: Problem, estimate: Estimate) -> Estimate:
     if poor := mixing_problem(draws):
         warn(f"{poor} The estimates do not depend on them.", ConvergenceWarning)
     return replace(estimate, draws=draws)
+
+
+def effect_draws(problem: Problem, estimate: Estimate) -> list[list[Array]]:
+    """For each draw, each term's effects: from the chains, or else the normal approximation."""
+    if (draws := estimate.draws) is not None:
+        gamma = problem.terms[0].covariance.matrix(estimate.theta[problem.slices[0]], draws.columns)
+        return [[each.T @ gamma.T] for each in draws.effects.transpose(2, 1, 0)]
+    rng, found = np.random.default_rng(estimate.settings["seed"]), []
+    count = -(-estimate.controls()[0].nmc_report // CHAINS) * CHAINS
+    check_draws(sum(each.size for each in estimate.modes), count)
+    with numerical_work():
+        mode = find_mode(problem, estimate.theta)
+        for _ in range(count):  # H^-1 (e + A'W^1/2 e) has the covariance H^-1
+            by_row = np.sqrt(np.maximum(mode.weights, 0)) * rng.standard_normal(len(mode.weights))
+            noise = rng.standard_normal(len(mode.u)) + mode.loadings.transposed_dot(by_row)
+            u = mode.u + mode.precision.solve(noise)
+            found.append(group_effects(problem, estimate.theta, replace(mode, u=u)))
+    return found
 
 
 def with_bicq(problem: Problem, estimate: Estimate) -> Estimate:

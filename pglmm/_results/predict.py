@@ -4,24 +4,29 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from pglmm._data.design import Design, Rows
 from pglmm._model.likelihoods import Likelihood
 from pglmm._model.matrices import dense
 from pglmm._results import hazards
-from pglmm._results.estimate import Estimate
 from pglmm._results.scale import UserScale
 from pglmm._types import Array, Indices
 
-_GRID = np.linspace(-8, 8, 401)  # the trapezoid rule converges faster here than Gauss-Hermite
+# The trapezoid rule converges faster here than Gauss-Hermite. It goes so many standard deviations
+# out, by steps of at most so much in the linear predictor.
+_REACH, _STEP, _MOST_STEPS = 7.0, 0.35, 200
 _SIMULATIONS = 10_000
 
 
 @dataclass(frozen=True, eq=False)
 class Predictor:
+    """At one value of all the parameters."""
+
     design: Design
-    estimate: Estimate
+    theta: Array
+    modes: list[Array]  # each term's standardised effects, (groups, q)
 
     @property
     def scale(self) -> UserScale:
@@ -31,13 +36,17 @@ class Predictor:
     def likelihood(self) -> Likelihood:
         return self.design.likelihood
 
+    def ranef(self, i: int) -> pd.DataFrame:
+        own, values = self.design.random[i], self.scale.effects(self.modes[i], i)
+        return pd.DataFrame(values, index=own.levels.copy(), columns=list(own.effects.names))
+
     def linear(self, rows: Rows, fixed_only: bool) -> Array:
         """The linear predictor; for survival, the log hazard relative to the baseline."""
-        beta = self.scale.beta(self.estimate.theta)
+        beta = self.scale.beta(self.theta)
         beta[: self.scale.shown.start] = 0
         eta = rows.offset + rows.X @ beta
         for i, (Z, codes) in enumerate([] if fixed_only else rows.random):
-            effects = self.scale.effects(self.estimate.modes[i], i)
+            effects = self.scale.effects(self.modes[i], i)
             if self.design.source.is_blocks:
                 eta += Z @ effects[:, 0]
             else:
@@ -48,26 +57,51 @@ class Predictor:
         """(terms, rows): the variance of the random effects that `linear` leaves out."""
         variances = np.zeros((len(rows.random), len(rows.offset)))
         for i, (Z, codes) in enumerate(rows.random):
-            gamma = self.scale.gamma(self.estimate.theta, i)
+            gamma = self.scale.gamma(self.theta, i)
             if self.design.source.is_blocks:
                 variances[i] = (Z * Z).sum(axis=1, dtype=float) * gamma[0, 0] ** 2 * fixed_only
             else:
                 variances[i] = ((dense(Z) @ gamma) ** 2).sum(axis=1) * (fixed_only | (codes < 0))
         return variances
 
-    def averaged_mean(self, eta: Array, variance: Array) -> Array:
-        """E[mean(eta + e)] with e ~ N(0, variance)."""
-        if self.likelihood.link == "identity":
-            return eta
-        if self.likelihood.link == "log":
-            return self.likelihood.mean(eta + variance / 2)
-        return _normal_average(self.likelihood.mean, eta, variance)
+    def expected(self, rows: Rows, eta: Array) -> Array:
+        """The mean of the response."""
+        return self.likelihood.mean(eta)
+
+    def mean(self, rows: Rows, eta: Array, variance: Array) -> Array:
+        """E[expected(eta + e)] with e ~ N(0, variance)."""
+        if self.likelihood.link in ("identity", "log"):
+            return self.expected(rows, eta + variance / 2 * (self.likelihood.link == "log"))
+        return _normal_average(lambda at: self.expected(rows, at), eta, variance)
+
+    def outcomes(self, rows: Rows, eta: Array, weights: Array, rng: np.random.Generator) -> Array:
+        """Random responses; `weights` are binomial trials or Gaussian precisions."""
+        return self.likelihood.sample(eta, weights, self.scale.dispersion(self.theta), rng)
+
+    def replicates(self, eta: Array, rng: np.random.Generator) -> Array:
+        """Random responses for the rows of the fit, and NaN for those with no weight."""
+        response = self.design.response
+        used, sizes = (
+            response.weights > 0,
+            response.weights if self.likelihood.is_normal else response.trials,
+        )
+        return np.where(
+            used, self.outcomes(self.design.rows, eta, np.where(used, sizes, 1.0), rng), np.nan
+        )
+
+    def log_densities(self, eta: Array) -> Array:
+        """Of each row of the fit, times its weight."""
+        response, likelihood = self.design.response, self.likelihood
+        if response.times is not None:
+            baseline, strata = self.scale.baseline(self.theta), self.design.rows.strata
+            return response.weights * baseline.log_likelihood(response, strata, eta)
+        dispersion = self.scale.dispersion(self.theta)
+        constants = likelihood.constants(response.y, response.weights, response.trials, dispersion)
+        return constants - response.weights * likelihood.loss(response.y, eta, dispersion)
 
     def survival(self, eta: Array, strata: Indices, variance: Array, times: Array) -> Array:
         """(rows, times): the chance of no event yet, averaged over a normal log frailty."""
-        total = (
-            eta[:, None] + self.scale.baseline(self.estimate.theta).log_cumulative(times)[strata]
-        )
+        total = eta[:, None] + self.scale.baseline(self.theta).log_cumulative(times)[strata]
         if variance.any():
             return _normal_average(hazards.survival, total, variance[:, None])
         return hazards.survival(total)
@@ -77,10 +111,10 @@ class Predictor:
         response, likelihood = self.design.response, self.likelihood
         eta = self.linear(self.design.rows, fixed_only=False)
         if response.times is not None:
-            baseline = self.scale.baseline(self.estimate.theta)
+            baseline = self.scale.baseline(self.theta)
             expected = baseline.expected_events(response, self.design.rows.strata, eta)
             eta = np.log(np.maximum(expected, 1e-300))
-        dispersion = self.scale.dispersion(self.estimate.theta)
+        dispersion = self.scale.dispersion(self.theta)
         mean = likelihood.mean(eta)
         raw = response.y - mean
         if kind == "response":
@@ -116,7 +150,7 @@ class Predictor:
             degrees = np.vstack([degrees, np.min(degrees, initial=len(self.design.rows.offset))])
         parts *= 1 + 1 / degrees
         variance, wobble = parts.sum(axis=0), (parts**2 / degrees).sum(axis=0)
-        dispersion = self.scale.dispersion(self.estimate.theta)
+        dispersion = self.scale.dispersion(self.theta)
         if kind == "observation" and self.likelihood.is_normal:
             variance, kind = variance + dispersion / weights, "link"
         freedom = np.clip(variance**2 / np.maximum(wobble, 1e-300), 1, 1e7)
@@ -136,8 +170,15 @@ class Predictor:
 
 
 def _normal_average(function: Callable[[Array], Array], centre: Array, variance: Array) -> Array:
-    density = np.exp(-(_GRID**2) / 2)
-    sd, total = np.sqrt(variance), np.zeros(np.shape(centre))
-    for z, weight in zip(_GRID, density / density.sum(), strict=True):
-        total += weight * function(centre + sd * z)
-    return total
+    sd = np.sqrt(variance)
+    if not sd.any():
+        return function(centre)
+    steps = int(min(_REACH * max(sd.max() / _STEP, 1.5), _MOST_STEPS))
+    grid = np.linspace(-_REACH, _REACH, 2 * steps + 1)
+    density = np.exp(-(grid**2) / 2)
+    return np.asarray(
+        sum(
+            w * function(centre + sd * z)
+            for z, w in zip(grid, density / density.sum(), strict=True)
+        )
+    )

@@ -10,8 +10,7 @@ from scipy import special
 
 from pglmm import _checks as check
 from pglmm._data.design import Design
-from pglmm._errors import InputError, listing, suggestion
-from pglmm._formula.terms import unordered
+from pglmm._errors import InputError
 from pglmm._inference.covariance import fixed_covariance_root
 from pglmm._model.criteria import criteria
 from pglmm._results import tables
@@ -43,25 +42,11 @@ class Result:
 
     @property
     def predictor(self) -> Predictor:
-        return Predictor(self.design, self.estimate)
+        return Predictor(self.design, self.estimate.theta, self.estimate.modes)
 
     @property
     def fixed_names(self) -> list[str]:
         return list(self.design.fixed.names[self.scale.shown])
-
-    def position(self, factor: str | None) -> int:
-        """Of a grouping factor among the random terms."""
-        names = [own.name for own in self.design.random]
-        if factor is None and len(names) == 1:
-            return 0
-        if factor is None:
-            raise InputError(f"Say which factor: this model has {listing(names)}.")
-        if str(factor) in names:
-            return names.index(str(factor))
-        for i, name in enumerate(names):
-            if unordered(name) == unordered(str(factor)):
-                return i
-        raise InputError(f"The model has no factor {factor!r}." + suggestion(factor, names))
 
     def fixef(self, standardized: bool = False) -> pd.Series:
         convert = self.scale.standardized_beta if standardized else self.scale.beta
@@ -69,7 +54,7 @@ class Result:
         return pd.Series(beta, self.fixed_names, name="fixef")
 
     def sigma(self, factor: str | None, standardized: bool = False) -> pd.DataFrame:
-        i = self.position(factor)
+        i = self.design.position(factor)
         gamma = self.scale.gamma(self.estimate.theta, i, standardized)
         names = list(self.design.random[i].effects.names)
         return pd.DataFrame(gamma @ gamma.T, index=names, columns=names)
@@ -79,9 +64,7 @@ class Result:
         return pd.Series(values, tables.variance_index(self.design), name="variance")
 
     def ranef(self, factor: str | None) -> pd.DataFrame:
-        i = self.position(factor)
-        own, values = self.design.random[i], self.scale.effects(self.estimate.modes[i], i)
-        return pd.DataFrame(values, index=own.levels.copy(), columns=list(own.effects.names))
+        return self.predictor.ranef(self.design.position(factor))
 
     def dispersion(self) -> float:
         return self.scale.dispersion(self.estimate.theta)

@@ -24,9 +24,9 @@ class UserScale:
         return slice(int(self.design.intervals is not None), len(self.design.fixed.names))
 
     def beta(self, theta: Array) -> Array:
-        """All the named fixed effects."""
+        """All the named fixed effects, for one theta or a row of them for each."""
         design, fixed = self.design, self.design.fixed
-        beta = design.y_scale * (fixed.transform @ theta[: len(fixed.names)])
+        beta = design.y_scale * times(fixed.transform, theta.T[: len(fixed.names)]).T
         return beta + design.y_centre * fixed.holds_mean + 0.0
 
     def standardized_beta(self, theta: Array) -> Array:

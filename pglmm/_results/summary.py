@@ -1,8 +1,5 @@
 """The summary of a fit, as text and as HTML."""
 
-import html
-import textwrap
-
 import numpy as np
 import pandas as pd
 from scipy import special
@@ -11,6 +8,15 @@ from pglmm._data.design import Design
 from pglmm._model.covariance import Block
 from pglmm._results import tables
 from pglmm._results.result import Result
+from pglmm._results.sections import (
+    Section,
+    Summary,
+    counted,
+    counts_line,
+    dispersion_lines,
+    model_kind,
+    model_lines,
+)
 from pglmm._types import Array
 
 _MOST_ZERO_ROWS = 15  # beyond this, dropped effects are counted and not listed
@@ -21,20 +27,6 @@ _HOW_TO_READ = (
     "and one below 0 is evidence against it. The choice also weighs the number of candidates, and "
     "what a term needs beside it."
 )
-
-Section = tuple[str, pd.DataFrame | list[str]]
-
-
-class Summary(str):
-    """Text that a notebook shows as HTML."""
-
-    _html: str
-
-    def __repr__(self) -> str:
-        return str(self)
-
-    def _repr_html_(self) -> str:
-        return self._html
 
 
 def summarise(result: Result, brief: bool) -> Summary:
@@ -49,53 +41,14 @@ def summarise(result: Result, brief: bool) -> Summary:
         sections.append(("Deviance residuals", table))
     if notes := _notes(result):
         sections.append(("Notes", notes))
-    summary = Summary("\n\n".join(map(_as_text, sections)))
-    summary._html = '<div class="pglmm-summary">' + "".join(map(_as_html, sections)) + "</div>"
-    return summary
-
-
-def _number(value: float) -> str:
-    return f"{value:.0f}" if 1e4 <= abs(value) < 1e9 else f"{value:.4g}"
-
-
-def _as_text(section: Section) -> str:
-    title, body = section
-    if isinstance(body, list):
-        text = "\n".join(textwrap.fill(line, 100, subsequent_indent="  ") for line in body)
-    else:
-        with pd.option_context("display.max_colwidth", None):
-            text = body.to_string(float_format=_number, na_rep="") if len(body) else "none"
-    return f"{title}:\n{text}" if title else text
-
-
-def _as_html(section: Section) -> str:
-    title, body = section
-    heading = f"<h4>{html.escape(title)}</h4>" if title else ""
-    if isinstance(body, list):
-        return f"{heading}<p>{'<br>'.join(map(html.escape, body))}</p>"
-    return heading + body.to_html(float_format=_number, na_rep="", border=0)
+    return Summary.of(sections)
 
 
 def _heading(result: Result) -> list[str]:
     design, estimate = result.design, result.estimate
-    likelihood, response = design.problem.likelihood, design.response
-    kind = "generalised linear" if design.intervals is None else "proportional hazards"
     is_penalised = estimate.is_shrunk and estimate.path.evidence is None
-    title = f"{'penalised ' * is_penalised}{kind} mixed model".capitalize()
-    family = f"{likelihood.family} ({likelihood.link})"
-    if (intervals := design.intervals) is not None:
-        family = f"piecewise exponential, {len(intervals.edges) - 1} intervals"
-        family += f" in each of {len(intervals.strata)} strata" * bool(intervals.strata)
-        if intervals.visits is not None:
-            family += f"; grouped-time likelihood, for times tied at {len(intervals.visits)} visits"
-    if response.levels is not None:
-        outcome = "success" if design.intervals is None else "the event"
-        family += f"; {outcome} is {response.levels[1]!r}"
-    lines = [
-        f"{title}, fitted by {estimate.method}",
-        f"Family: {family}",
-        f"Formula: {textwrap.shorten(result.design.source.text, 600, placeholder=' ...')}",
-    ]
+    title = ("penalised " * is_penalised + model_kind(design)).capitalize()
+    lines = [f"{title}, fitted by {estimate.method}", *model_lines(design)]
     if not design.source.is_blocks:
         blocks = [block for term in design.problem.terms for block in term.covariance.blocks]
         kinds = [_structure(design, block) for block in blocks if block.size > 1]
@@ -103,15 +56,11 @@ def _heading(result: Result) -> list[str]:
     return lines + [f"Penalty: {estimate.penalty}"] * (estimate.penalty is not None)
 
 
-def _counted(count: int, noun: str) -> str:
-    return f"{count} {noun}{'s' * (count != 1)}"
-
-
 def _structure(design: Design, block: Block) -> str:
     """A block's covariance, as the user would ask for it."""
     if block.kind == "identity" and design.source.recipe()["covar"] != "identity":
         return "independent"  # of the other terms: the columns of this one share a variance
-    return _counted(block.rank, "factor") if block.kind == "factor" else block.kind
+    return counted(block.rank, "factor") if block.kind == "factor" else block.kind
 
 
 def _with_evidence(title: str, table: pd.DataFrame, log_bayes_factors: Array) -> Section:
@@ -179,7 +128,7 @@ def _selection(result: Result) -> list[Section]:
     misses = tables.near_misses(candidates)
     texts = misses["log_bayes_factor"].map("{:.1f}".format).rename_axis(None)
     shares = [
-        f"{own['kept'].sum()} of {_counted(len(own), 'slope' if is_slope else 'fixed term')}"
+        f"{own['kept'].sum()} of {counted(len(own), 'slope' if is_slope else 'fixed term')}"
         for is_slope, own in candidates.groupby("is_slope")
     ]
     counts = f"Kept {' and '.join(shares)} among the candidates."
@@ -190,22 +139,12 @@ def _selection(result: Result) -> list[Section]:
 
 
 def _fit_lines(result: Result) -> list[str]:
-    design, lines = result.design, []
-    if design.problem.likelihood.has_dispersion:
-        name = "Residual variance" if design.problem.likelihood.is_normal else "Size"
-        lines.append(f"{name}: {_number(result.dispersion())}")
-    counts = f"Observations: {tables.count_rows(design)}"
-    if design.intervals is not None:
-        counts += f"; events: {design.response.y[design.response.weights > 0].sum():.0f}"
-    if design.source.is_blocks:
-        counts += f"; blocks: {len(design.random)}"
-    elif design.random:
-        counts += "; groups: " + ", ".join(f"{r.name} {len(r.levels)}" for r in design.random)
     criteria = result.criteria()
     if result.estimate.path.evidence is not None:  # BICq chose nothing, and is known only on demand
         criteria.pop("BICq", None)
     values = {"Log-likelihood": result.estimate.log_lik, "AIC": criteria.pop("AIC"), **criteria}
-    return [*lines, counts, "; ".join(f"{name} {value:.2f}" for name, value in values.items())]
+    lines = [*dispersion_lines(result.design, result.dispersion()), counts_line(result.design)]
+    return [*lines, "; ".join(f"{name} {value:.2f}" for name, value in values.items())]
 
 
 def _notes(result: Result) -> list[str]:

@@ -79,6 +79,15 @@ def read_archive(path: Path, kind: str, version: int) -> Iterator[Plain]:
             ) from None
 
 
+def kind_of(path: Path) -> str | None:
+    """What the file says that it is. Reading it says what is wrong, if this is None."""
+    try:
+        with zipfile.ZipFile(path) as archive, archive.open(_DOCUMENT) as document:
+            return str(json.loads(document.read(100).split(b",")[0] + b"}")["kind"])
+    except _DAMAGE:
+        return None
+
+
 class _Refusal(InputError):
     """A verdict on a file that is not damage."""
 

@@ -104,8 +104,52 @@ def test_a_fit_with_no_variance_has_no_terms():
     assert "r_hat" in fit.diagnostics()
 
 
-def test_the_laplace_engine_says_that_it_has_no_draws(data):
+def test_the_laplace_engine_has_no_chains_and_draws_from_its_normal_approximation(data):
+    data = data.assign(other=np.arange(400) % 7, z=data.x1 + 2 * data.y)
     fit = pglmm.glmm("y ~ x1 + (1 | group)", data, engine="laplace")
-    for member in (fit.to_arviz, fit.diagnostics):
-        with pytest.raises(pglmm.InputError, match="engine='mcecm'"):
-            member()
+    with pytest.raises(pglmm.InputError, match="engine='mcecm'"):
+        fit.diagnostics()
+    draws = fit.to_arviz().posterior["ranef"].sel(term="Intercept")
+    chance = fit.predict(type="response", fixed_only=False)
+    precision = (chance * (1 - chance)).groupby(data.group).sum() + 1 / fit.variances().item()
+    assert_allclose(draws.mean(["chain", "draw"]), fit.ranef()["Intercept"], atol=0.03)
+    assert_allclose(draws.std(["chain", "draw"]), precision**-0.5, rtol=0.08)
+    crossed = pglmm.glmm("z ~ (1 | group) + (1 | other)", data, "gaussian").to_arviz()
+    assert set(crossed.posterior.data_vars) == {"ranef_group", "ranef_other"}
+
+
+@pytest.fixture(scope="module")
+def average(data):
+    return pglmm.glmm_average("y ~ x1 + (x1 | group)", data, draws=250, seed=1)
+
+
+def test_the_pointwise_log_likelihood_is_that_of_each_draw(average, data):
+    result = average.to_arviz()
+    draw = result.posterior.sel(chain=2, draw=7)
+    coefficients = (
+        draw["fixef"].to_numpy() + draw["ranef"].sel(group=data.group.to_numpy()).to_numpy()
+    )
+    eta = coefficients[:, 0] + coefficients[:, 1] * data.x1
+    assert_allclose(
+        result.log_likelihood["y"].sel(chain=2, draw=7), data.y * eta - np.logaddexp(0, eta)
+    )
+    assert result.posterior_predictive["y"].mean() == pytest.approx(data.y.mean(), abs=0.01)
+    assert (result.observed_data["weights"] == 1).all()
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_loo_compare_and_the_predictive_check_work_on_fits_and_averages(average, fit, data):
+    import arviz
+    import matplotlib.pyplot as plt
+
+    null = pglmm.glmm("y ~ (1 | group)", data, seed=1)
+    each = {"average": average.to_arviz(), "fit": fit.to_arviz(), "null": null.to_arviz()}
+    assert arviz.compare(each).index[-1] == "null"
+    for result in (each["average"], each["fit"]):
+        loo = arviz.loo(result)
+        assert 3 < (loo.p_loo if hasattr(loo, "p_loo") else loo.p) < 12
+        if arviz.__version__.startswith("0."):
+            assert arviz.plot_ppc(result, num_pp_samples=5).lines
+        else:
+            assert arviz.plot_ppc_pava(result, backend="matplotlib").viz is not None
+    plt.close("all")

@@ -97,7 +97,7 @@ def test_the_prior_sums_to_one_over_the_models(expected):
     fixed = [Effect(FIXED, np.array([j])) for j in range(4)]
     space = ModelSpace([*fixed, *(Effect(0, np.array([j]), partner=j) for j in range(3))], [])
     models = [frozenset(m) for n in range(8) for m in itertools.combinations(range(7), n)]
-    prior = Prior(1.0, expected_terms=expected)
+    prior = Prior(1.0, 100, expected_terms=expected)
     chances = np.exp([prior.log_probability(space, members) for members in models])
     assert chances.sum() == pytest.approx(1)
     assert chances @ [len(m & {0, 1, 2, 3}) for m in models] == pytest.approx(expected or 1)

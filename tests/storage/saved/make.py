@@ -38,4 +38,11 @@ if __name__ == "__main__":
             "evidence": {kind: own.dropna().to_dict() for kind, own in fit.evidence().items()},
             "results_all": fit.results_all.to_dict("list"),
         }
+    average = pglmm.glmm_average(FORMULA, data, "gaussian", draws=30, chains=2, thin=5, seed=1)
+    average.save(folder / "average-v2.pglmm")
+    expected["average"] = {
+        "fixef": average.fixef().to_dict(),
+        "inclusion": average.inclusion().to_dict(),
+        "predictions": average.predict(data[::40], "response", fixed_only=False).tolist(),
+    }
     (folder / "expected-v2.json").write_text(json.dumps(expected, indent=1) + "\n")

@@ -1,0 +1,1 @@
+"""Sampling the posterior over models, with their coefficients and variances."""

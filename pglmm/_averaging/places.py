@@ -1,0 +1,132 @@
+"""Where each chain is, and the compiled loops over the chains. Every array begins with them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pglmm._averaging.moves import (
+    Block,
+    Model,
+    Terms,
+    Tuning,
+    flip,
+    is_allowed,
+    log_prior,
+    scales_of,
+    walk,
+)
+from pglmm._averaging.working import Frame, Grams, colour, frame_of, whiten
+from pglmm._compiled import compiled
+from pglmm._types import Array, Indices, Mask
+
+
+class Places(NamedTuple):
+    """The model, the fixed effects and one factor's effects."""
+
+    inside: Mask  # (C, effects)
+    log_variances: Array
+    scale: Indices  # (C,)
+    # The coordinates in the model's frame. Those of columns that are out are standard normal too.
+    w: Array  # (C, p)
+    u: Array  # (C, K, q)
+    # The rest follows from those, by `locate`.
+    log_posterior: Array  # (C,) of the model and its variances, in the working model
+    beta: Array
+    effects: Array
+    f: Array  # (C, N) X beta + Z effects
+
+
+class Stage(NamedTuple):
+    """All that stays while the chains move."""
+
+    grams: Grams  # each with the chains first
+    terms: Terms
+    block: Block
+
+
+@compiled
+def _grams(stage: Stage, c: int) -> Grams:
+    each = stage.grams
+    return Grams(each.xx[c], each.zz[c], each.zx[c], each.xy[c], each.zy[c], each.weight[c])
+
+
+@compiled
+def _model(places: Places, c: int) -> Model:
+    return Model(places.inside[c], places.log_variances[c], places.scale[c])
+
+
+@compiled
+def _frame(stage: Stage, places: Places, c: int) -> Frame:
+    x_sd, z_sd = scales_of(stage.terms, stage.block, _model(places, c))
+    return frame_of(_grams(stage, c), x_sd, z_sd)
+
+
+@compiled
+def locate(
+    stage: Stage, X: Array, Z: Array, codes: Indices, places: Places, first: int, end: int
+) -> None:
+    for c in range(first, end):
+        frame, beta, effects = _frame(stage, places, c), places.beta[c], places.effects[c]
+        places.log_posterior[c] = frame.log_evidence + log_prior(stage.terms, _model(places, c))
+        colour(frame, places.w[c], places.u[c], beta, effects)
+        xs, zs, f = frame.xs, frame.zs, places.f[c]
+        for n in range(len(codes)):
+            total, g = 0.0, np.uintp(codes[n])
+            for j in range(len(xs)):
+                total += X[n, xs[j]] * beta[xs[j]]
+            for j in range(len(zs)):
+                total += Z[n, zs[j]] * effects[g, zs[j]]
+            f[n] = total
+
+
+@compiled
+def find_coordinates(stage: Stage, places: Places) -> None:
+    """Set w and u from beta and the effects."""
+    for c in range(len(places.w)):
+        whiten(
+            _frame(stage, places, c), places.beta[c], places.effects[c], places.w[c], places.u[c]
+        )
+
+
+@compiled
+def walk_each(
+    stage: Stage,
+    tuning: Tuning,
+    places: Places,
+    uniforms: Array,
+    normals: Array,
+    first: int,
+    end: int,
+) -> None:
+    for c in range(first, end):
+        model = walk(
+            _grams(stage, c), stage.terms, stage.block, tuning, _model(places, c),
+            places.log_posterior[c], uniforms[c], normals[c],
+        )  # fmt: skip
+        for i in range(len(model.inside)):
+            places.inside[c, i], places.log_variances[c, i] = (
+                model.inside[i],
+                model.log_variances[i],
+            )
+        places.scale[c] = model.scale
+
+
+@compiled
+def flip_slopes(
+    stage: Stage, tuning: Tuning, before: Mask, places: Places, draws: Array, ratios: Array
+) -> None:
+    """In each chain one slope whose fixed effect is in. Fill the log ratios of the proposals."""
+    slopes = stage.block.slope
+    for c in range(len(before)):
+        count, ratios[c] = 0, -np.inf
+        for i in range(len(slopes)):
+            count += before[c, i] and slopes[i] >= 0
+        left = int(draws[0, c] * count)
+        for i in range(len(slopes)):
+            left -= before[c, i] and slopes[i] >= 0
+            if left < 0:
+                ratio = flip(stage.terms, tuning, _model(places, c), slopes[i], draws[1, c])
+                ratios[c] = (
+                    ratio if is_allowed(stage.terms, places.inside[c], before[c]) else -np.inf
+                )
+                break
