@@ -92,14 +92,14 @@ def enumerated(data, family):
         for scale, (a, wa), (b, wb) in itertools.product(SCALES, of_intercepts, of_slopes):
             columns = [
                 np.full((len(y), 1), 100.0),
-                X[:, fixed] * s * scale,
+                (X * s * [1 if has_slope else scale, scale, scale])[:, fixed],
                 groups * a,
                 groups * X[:, :1] * b,
             ]
             parts.append(_log_evidence(family, y, np.hstack(columns), noise) + wa + wb)
         k = sum(fixed)
         of_terms = special.beta(k + 1, 4 - k) * special.betainc(k + 1, 4 - k, 0.5)
-        of_slope = 0.5 if fixed[0] else 0.2 / 1.2
+        of_slope = 0.5 if fixed[0] else 0.1 / 1.1
         logs.append(
             special.logsumexp(parts) + np.log(of_terms * (of_slope if has_slope else 1 - of_slope))
         )
@@ -150,8 +150,8 @@ def from_the_prior(family, seed, n=120, groups=8):
     rng, s, group = np.random.default_rng(seed), FAMILY_SCALE[family], np.arange(n) % groups
     X = stats.zscore(rng.normal(size=(n, 4)) + rng.normal(size=(n, 1)))
     is_in = rng.random(4) < rng.random()
-    beta = is_in * rng.normal(0, s * rng.choice(SCALES), 4)
-    has_slope = rng.random(2) < np.where(is_in[:2], rng.beta(4, 4), rng.beta(0.2, 2))
+    has_slope = rng.random(2) < np.where(is_in[:2], rng.beta(4, 4), rng.beta(0.1, 2))
+    beta = is_in * rng.normal(0, s * np.where([*has_slope, False, False], 1, rng.choice(SCALES)))
     priors = (sd_prior(s, rise) for rise in (1, 2, 2))
     sd = np.sqrt([prior.rvs(random_state=rng) * unit for prior, unit in priors]) * [1, *has_slope]
     own = (rng.normal(size=(groups, 3)) * sd)[group]

@@ -114,9 +114,13 @@ def _padded(lists: list[list[int]]) -> Indices:
 def scales_of(terms: Terms, block: Block, model: Model) -> tuple[Array, Array]:
     """Each column's prior standard deviation, in X and in this factor's Z."""
     x_sd, z_sd = np.zeros(len(terms.x_owner)), np.zeros(len(block.z_owner))
+    shares_scale = terms.is_candidate.copy()
+    for i, j in enumerate(terms.partner):
+        if model.inside[i] and j != NO_PARTNER:
+            shares_scale[j] = False
     for j, i in enumerate(terms.x_owner):
         if model.inside[i]:
-            x_sd[j] = terms.x_sd[j] * (FIXED_SCALES[model.scale] if terms.is_candidate[i] else 1.0)
+            x_sd[j] = terms.x_sd[j] * (FIXED_SCALES[model.scale] if shares_scale[i] else 1.0)
     for j, i in enumerate(block.z_owner):
         if i >= 0 and model.inside[i]:
             z_sd[j] = math.sqrt(math.exp(model.log_variances[i]) * block.z_share[j])

@@ -74,6 +74,8 @@ class Layout:
         self.is_candidate = np.repeat(space.is_candidate[self.fixed], self.fixed_sizes)
         self.fixed_sd = np.repeat(prior.of_fixed(space, self.fixed), self.fixed_sizes)
         self.owners = [i for own in self.random for i in own]
+        has_slope = np.isin(self.fixed, space.partner[self.owners])
+        self.shares_scale = self.is_candidate & ~has_slope.repeat(self.fixed_sizes)
         ends = np.cumsum([0, *map(len, self.random)])
         self.random_owner = [
             np.repeat(np.arange(ends[i], ends[i + 1]), sizes)
@@ -156,7 +158,7 @@ def posterior_of(
         share = 1.0 if likelihood.is_normal else min(_UNDAMPED / iteration, 1.0)
         doubt = max(abs(value - last) / share, promise)
         if iteration >= _SETTLED and value + doubt < rival:
-            by_scale = value + _at_each_scale(normal, layout.is_candidate)
+            by_scale = value + _at_each_scale(normal, layout.shares_scale)
             if np.logaddexp.reduce(by_scale) + doubt < rival:
                 return None
         is_settled = doubt < max(_TOLERANCE, _RELATIVE_TOLERANCE * (highest - value))
@@ -164,7 +166,7 @@ def posterior_of(
             break
         matched, dispersion = rows.improved(float(used.sum()))
         sites, variances, last = sites.towards(matched, share), variances * np.exp(step), value
-    by_scale = value + _at_each_scale(normal, layout.is_candidate)
+    by_scale = value + _at_each_scale(normal, layout.shares_scale)
     log_evidence = float(np.logaddexp.reduce(by_scale))
     return Posterior(
         log_evidence, dict(zip(layout.owners, variances.tolist(), strict=True)),
@@ -188,8 +190,8 @@ def reduced(model: Posterior, layout: Layout) -> Posterior:
         value = (normal.fitted @ weighted_z - normal.log_determinant) / 2
         return value + _at_each_scale(normal, among)
 
-    before = np.logaddexp.reduce(by_scale(model.normal, model.layout.is_candidate))
-    after = by_scale(normal, layout.is_candidate)
+    before = np.logaddexp.reduce(by_scale(model.normal, model.layout.shares_scale))
+    after = by_scale(normal, layout.shares_scale)
     total = np.logaddexp.reduce(after)
     return Posterior(
         model.log_evidence + total - before - model.log_volumes[~kept].sum(),

@@ -21,7 +21,8 @@ _CANDIDATE_RISE, _GIVEN_RISE = 2.0, 1.0
 # The degrees of freedom of the tail: with few, an effect far above the scale is still believed.
 _TAIL = 4.0
 # The fixed effects in a model share one of these scales, relative to the family's. Without the
-# smaller ones, weak effects would be missed for being unlike the prior.
+# smaller ones, weak effects would be missed for being unlike the prior. A term with a slope has the
+# largest: few groups say little about its mean, which other terms' small scale would hold near zero.
 FIXED_SCALES = np.array([1.0, 0.5, 0.25])
 EXCESS_PRECISION = FIXED_SCALES**-2 - 1  # what each adds to a prior precision of 1
 # The priors of what is in every model cancel, so they are wide. That of a term which the user
@@ -37,7 +38,7 @@ _ROWS_PER_TERM, _HANDFUL = 10, 5
 # slope to all of them or to none, where the groups are too few to tell.
 _SLOPE_SHAPE = 4.0
 # How many slopes are expected without their fixed effect, at most.
-_LONE_SLOPES = 0.2
+_LONE_SLOPES = 0.1
 
 
 def _variance_kernel(variance: Real, scale: Real, rise: Real) -> Real:
@@ -124,7 +125,8 @@ class Prior:
         if self.expected_terms is not None:
             share = f"beta, with {self.expected_terms:g} terms expected"
         of_terms = [
-            f"A candidate term: normal, with an SD that all share: one of {scales}.",
+            f"A candidate term: normal, with an SD that all share: one of {scales}. A term that "
+            "has a slope has the first.",
             f"The share of the {space.n_fixed} candidate terms that are in: {share}.",
         ]
         of_slopes = [

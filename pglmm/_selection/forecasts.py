@@ -86,7 +86,7 @@ class Forecaster:
         scores, information = _by_group(model, self.problem.terms[i], i, columns)
         starts, shares = np.cumsum(sizes) - sizes, 1 / np.repeat(sizes, sizes)
 
-        of_fixed = shares * (self.prior.fixed_sd * FIXED_SCALES[model.scale_weights.argmax()]) ** 2
+        of_fixed = shares * self.prior.fixed_sd**2
 
         def of_mean(scores: Array, information: Array) -> Array:
             return _twice_log_factor(scores.sum(axis=-2), information.sum(axis=-2), of_fixed)
@@ -119,7 +119,7 @@ class Removals:
         self._random_owner = layout.owner_of_each(model.normal.loadings)
         self._variances = model.normal.precision.variances()
         self._precision = np.linalg.inv(model.normal.covariance)
-        self._excess = EXCESS_PRECISION[:, None] * layout.is_candidate
+        self._excess = EXCESS_PRECISION[:, None] * layout.shares_scale
         self._known: dict[Members, tuple[Array, Array, Array]] = {}
         self._all = np.logaddexp.reduce(self._without_random(frozenset())[0])
 

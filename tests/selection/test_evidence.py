@@ -43,7 +43,8 @@ def log_evidence(data, family, fixed, slope, size):
     hessian = central_differences(lambda at: central_differences(loss, at, 1e-3), best.x, 1e-3)
     posterior = stats.multivariate_normal(best.x[1:k], np.linalg.inv(hessian)[1:k, 1:k])
     draws = posterior.rvs(20_000, random_state=1).reshape(-1, k - 1)
-    by_scale = [stats.norm.logpdf(draws, 0, scale / d).sum(axis=1) for d in (1, 2, 4)]
+    shares = np.array([not (slope and name == "x1") for name in fixed])
+    by_scale = [stats.norm.logpdf(draws, 0, scale / d**shares).sum(axis=1) for d in (1, 2, 4)]
     mixed = np.log(np.exp(by_scale - by_scale[0]).mean())
     return mixed - best.fun - np.linalg.slogdet(hessian / (2 * np.pi))[1] / 2
 
