@@ -23,6 +23,7 @@ __all__ = [
     "SelectControl",
     "SurvivalControl",
     "__version__",
+    "compare",
     "cross_validate",
     "glmm",
     "glmm_average",
@@ -37,6 +38,7 @@ __all__ = [
     "read_table",
     "screen_random_effects",
     "sim_data",
+    "split_inference",
     "stability_selection",
     "vc_fit",
     "vc_select",
@@ -47,6 +49,7 @@ __all__ = [
 if _typing.TYPE_CHECKING:
     from pglmm._api.average import Average
     from pglmm._api.averaging import glmm_average
+    from pglmm._api.compare import compare
     from pglmm._api.components import vc_fit, vc_select
     from pglmm._api.fit import Fit
     from pglmm._api.joint import glmm_pen
@@ -72,6 +75,7 @@ if _typing.TYPE_CHECKING:
     )
     from pglmm._plots.stability import plot_stability
     from pglmm._resampling.cross_validation import cross_validate
+    from pglmm._resampling.splitting import split_inference
     from pglmm._resampling.stability import stability_selection
 else:
     _HOMES = {
@@ -81,6 +85,8 @@ else:
         "load": "_api.loading",
         "Average": "_api.average",
         "glmm_average": "_api.averaging",
+        "compare": "_api.compare",
+        "split_inference": "_resampling.splitting",
         "glmm_pen": "_api.joint",
         "lambda_seq": "_api.lambda_seq",
         "glmm_lasso": "_api.lasso",

@@ -12,6 +12,7 @@ from pglmm._model.path import Path
 from pglmm._results.adequacy import laplace_warnings, overdispersion_warnings
 from pglmm._results.estimate import Estimate, Settings, group_effects
 from pglmm._results.result import Result
+from pglmm._results.uncertainty import Uncertainty
 from pglmm._results.undetermined import data_warnings
 from pglmm._types import Mask
 
@@ -27,10 +28,11 @@ def finish(
     penalty: str | None = None,
     is_shrunk: bool = False,
     doubts: tuple[str, ...] = (),
+    reml: bool = False,
 ) -> Result:
     """Build the result, and give at most one ConvergenceWarning for all that went wrong."""
     model = solved.model
-    problem, theta = design.compact, model.theta
+    problem, theta = design.fitted(estimated, reml), model.theta
     point = LaplaceEngine(problem, last=solved.point).point(theta)
     require_finite_likelihood(point.value)
     undetermined, faults = data_warnings(design, point, estimated), list(doubts)
@@ -66,10 +68,11 @@ def finish(
         estimated=estimated,
         size=Size.of(problem, theta, estimated),
         engine=method.engine,
-        method=solved.words or _laplace_words(point),
+        method="REML" if reml else solved.words or _laplace_words(point),
         path=path,
         penalty=penalty,
         is_shrunk=is_shrunk,
+        is_restricted=reml,
         draws=solved.draws,
         warnings=tuple(faults),
         settings=Settings(
@@ -78,7 +81,10 @@ def finish(
             seed=int(rng.integers(2**31)),
         ),
     )
-    return Result(design, estimate)
+    # Who asks for REML wants tests, and the point that they start from is at hand.
+    return Result(
+        design, estimate, Uncertainty.at(design, estimate, point, lambda: None) if reml else None
+    )
 
 
 def _laplace_words(point: LaplacePoint) -> str:

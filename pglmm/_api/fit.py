@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from pglmm import _checks as check
 from pglmm._api.refit import refit
+from pglmm._api.reporting import Reporting
 from pglmm._api.rows import interval_type, rows_of, weights_of
 from pglmm._data.design import Rows
 from pglmm._data.table import Columns, as_frame
@@ -22,6 +23,7 @@ from pglmm._storage import saving
 from pglmm._types import Seed
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
@@ -32,7 +34,7 @@ class Selected(NamedTuple):
     random: list[str]
 
 
-class Fit:
+class Fit(Reporting):
     """A fitted model. The fitting functions and `load` make these; do not call the class.
 
     Values are on the scale of the data. `factor` can be left out where there is only one.
@@ -133,7 +135,7 @@ class Fit:
         return self._result.path()
 
     def log_lik(self) -> float:
-        """The marginal log-likelihood, with all its constants."""
+        """The marginal log-likelihood, with all its constants. After REML, the restricted one."""
         return float(self._estimate.log_lik)
 
     def aic(self) -> float:
@@ -150,21 +152,19 @@ class Fit:
 
     # Inference
 
-    def refit(self, *, seed: Seed = None, progress: bool | None = None) -> "Fit":
-        """The selected model, fitted again without a penalty.
+    def refit(
+        self, *, reml: bool = False, seed: Seed = None, progress: bool | None = None
+    ) -> "Fit":
+        """The selected model, fitted again without a penalty; with `reml`, by that.
 
         By default the seed follows from that of this fit. The standard errors of the result take
         no account of the selection.
         """
-        return Fit(refit(self._result, seed, progress))
+        return Fit(refit(self._result, reml, seed, progress))
 
     def vcov(self) -> pd.DataFrame:
         """The covariance of the estimated fixed effects of an unpenalised fit."""
         return self._result.vcov()
-
-    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        """Wald intervals for the fixed effects of an unpenalised fit: `lower` and `upper`."""
-        return self._result.conf_int(level)
 
     # Prediction
 
@@ -256,9 +256,14 @@ class Fit:
         )
         return pd.DataFrame(rows.spread(bounds.T), rows.index, ["lower", "upper"])
 
-    def residuals(self, type: str = "deviance") -> pd.Series:
-        """Residuals given the random effects: "deviance", "pearson", "response" or "working"."""
-        return self._result.residuals(type)
+    def residuals(self, type: str = "deviance", *, seed: Seed = None) -> pd.Series:
+        """Given the random effects: "deviance", "pearson", "response", "working" or "quantile".
+
+        A quantile residual is the row's place among responses simulated for it, given one
+        posterior draw of the effects. Under the true model these are independent and uniform, in
+        any family. By default their `seed` follows from that of the fit.
+        """
+        return self._result.residuals(type, seed)
 
     def _rows(
         self, newdata: object, offset: object, blocks: object, fixed_only: bool, slopes: bool
@@ -343,11 +348,13 @@ class Fit:
         """A report that prints as text, and shows as HTML in a notebook."""
         return summarise(self._result, brief=False)
 
-    def plot(self, type: str | None = None, fixed_only: bool = False) -> "Figure":
+    def plot(
+        self, type: str | None = None, fixed_only: bool = False, *, ax: "Axes | None" = None
+    ) -> "Figure":
         """Residuals against fitted values. `type` is Pearson if Gaussian, or else deviance."""
         from pglmm._plots.residuals import plot_residuals
 
-        return plot_residuals(self._result, type, fixed_only)
+        return plot_residuals(self._result, type, fixed_only, ax)
 
     def plot_path(self) -> "Figure":
         """The coefficients, variances and criterion along the path, with the chosen model.
@@ -358,11 +365,16 @@ class Fit:
 
         return plot_path(self._result)
 
-    def plot_ranef(self, factor: str | None = None, level: float = 0.95) -> "Figure":
-        """A caterpillar plot of the random effects, with intervals given the estimates."""
+    def plot_ranef(
+        self, factor: str | None = None, level: float = 0.95, *, ax: "Axes | None" = None
+    ) -> "Figure":
+        """A caterpillar plot of the random effects, with intervals given the estimates.
+
+        It has a panel for each term, so `ax` is only for a factor with one.
+        """
         from pglmm._plots.ranef import plot_ranef
 
-        return plot_ranef(self._result, factor, level)
+        return plot_ranef(self._result, factor, level, ax)
 
     def to_arviz(self) -> Any:
         """Draws of the random effects for ArviZ: an InferenceData under 0.x, a DataTree under 1.x.

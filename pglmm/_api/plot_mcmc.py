@@ -51,8 +51,9 @@ def plot_mcmc(
     >>> list(plot_mcmc(fit, plots=["sample_path", "autocorr"], grps=[1, 2], vars="x1"))
     ['sample_path', 'autocorr']
     """
+    from pglmm._plots.canvas import Figures
     from pglmm._plots.mcmc import plot_draws
 
     if not isinstance(fit, Fit):
         raise InputError(f"fit must be a pglmm.Fit, not {type(fit).__name__}.")
-    return plot_draws(result_of(fit), plots, grps, vars, numeric_grp_order, bin_width)
+    return Figures(plot_draws(result_of(fit), plots, grps, vars, numeric_grp_order, bin_width))

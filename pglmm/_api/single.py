@@ -13,6 +13,7 @@ from pglmm._api.fitter import fitter
 from pglmm._api.method import MethodRequest
 from pglmm._api.penalties import PenaltyRequest, describe, shape_of
 from pglmm._api.request import Request, Task
+from pglmm._errors import InputError
 from pglmm._families import Family
 from pglmm._model.criteria import Size
 from pglmm._model.path import Path, Step
@@ -32,6 +33,7 @@ def glmm(
     data: Any,
     family: Family = "binomial",
     *,
+    reml: bool = False,
     covar: str | None = None,
     engine: str = "auto",
     tuning_options: LambdaControl | None = None,
@@ -59,6 +61,9 @@ def glmm(
         pandas or polars. In a mapping, a value can be a matrix.
     family : str or family object
         "binomial", "gaussian", "poisson", "negative_binomial", or ``Binomial(link="probit")``.
+    reml : bool
+        For a Gaussian response, estimate the variances by restricted maximum likelihood, which
+        does not understate them when groups are few.
     covar : {"unstructured", "independent", "identity", "factor"}, optional
         The random effects' covariance. By default independent from 10 slopes up, and otherwise
         unstructured.
@@ -94,7 +99,11 @@ def glmm(
     >>> glmm("y ~ x1 + (x1 | group)", data, seed=1).converged
     True
     """
-    search = OneModel(check.options("tuning_options", tuning_options, LambdaControl))
+    search = OneModel(
+        check.options("tuning_options", tuning_options, LambdaControl), check.flag("reml", reml)
+    )
+    if reml and (search.lambdas.lambda0 or search.lambdas.lambda1):
+        raise InputError("reml=True is only for a fit without a penalty. See refit(reml=True).")
     return Request(
         ModelRequest(
             formula, data, family, offset, weights, missing, covar, r_estimation,
@@ -110,10 +119,11 @@ def glmm(
 class OneModel:
     bar: ClassVar[tuple[str, ...]] = ("Fitting", "step")
     lambdas: LambdaControl
+    reml: bool = False
 
     def run(self, task: Task, report: Report) -> Result:
         design, method, penalties, lambdas = task.design, task.method, task.penalties, self.lambdas
-        problem = design.compact
+        problem = design.fitted(np.ones(design.problem.size, dtype=bool), self.reml)
         lambda0, lambda1 = lambdas.lambda0 / design.y_scale, lambdas.lambda1 / design.y_scale
         at = penalties.at(lambda0, lambda1)
         if lambda1 == 0:
@@ -129,5 +139,5 @@ class OneModel:
         )
         return finish(
             design, method, solved, estimated, Path(steps=[step]), task.rng,
-            penalty=words, is_shrunk=words is not None,
+            penalty=words, is_shrunk=words is not None, reml=self.reml,
         )  # fmt: skip

@@ -101,6 +101,8 @@ def build_parser() -> argparse.ArgumentParser:
         _output_options(own)
         if name == "average":
             _average_options(own)
+        if name == "fit":
+            own.add_argument("--reml", action="store_true", help="for a Gaussian response")
         if name in ("select", "lasso"):
             _selection_options(own, name)
         if name in ("select", "fit"):

@@ -38,7 +38,7 @@ _FOR_SURVIVAL: _Fitters = {"select": phmm_pen, "average": glmm_average, "fit": p
 _PASSED_ON = (
     "covar weights offset missing progress engine penalty alpha gamma_penalty fixef_no_pen "
     "ranef_no_pen hierarchy criterion refit algorithm adaptive group_factors heredity "
-    "chains draws warmup thin"
+    "chains draws warmup thin reml"
 )
 
 
@@ -119,8 +119,10 @@ def _call(
         options["refit"] = None if refit == "none" else refit
 
     if formula.is_survival and command != "lasso":
-        if given(arguments, "family link"):
-            raise InputError("A Surv(time, event) response takes no --family or --link.")
+        if given(arguments, "family link reml"):
+            raise InputError(
+                "A Surv(time, event) response takes no --family or --link, nor --reml."
+            )
         options["survival_options"] = SurvivalControl(**given(arguments, "cut_num"))
         return _FOR_SURVIVAL[command], options
     if "cut_num" in arguments:

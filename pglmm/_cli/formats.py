@@ -58,6 +58,8 @@ def fit_record(fit: Fit) -> dict[str, object]:
         "engine": estimate.engine,
         "penalty": estimate.penalty,
         "std_errors": errors,
+        "coefficients": None if errors is None else fit.coefficients().to_dict("index"),
+        "reml": estimate.is_restricted,
         "selected": fit.selected()._asdict(),
         "selected_terms": fit.selected(terms=True)._asdict(),
         "evidence": None if estimate.path.evidence is None else _evidence(fit, factors),

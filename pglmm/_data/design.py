@@ -50,6 +50,10 @@ class Coefficients:
         """Marks the intercept, or the term that stands in for it."""
         return self.is_intercept | ~_all_but(len(self.names), self.ones)
 
+    def moved_by(self, free: Mask) -> Mask:
+        """Which of the user's coefficients depend on those of ours that are marked."""
+        return abs(self.transform) @ free[: len(self.names)].astype(float) > 0
+
     def matching(self, name: str) -> Mask | None:
         """Which coefficients a term's or a column's name means; None if it is unknown."""
         name = self.dropped.get(name) or name
@@ -162,6 +166,23 @@ class Design:
     def compact(self) -> Problem:
         """The problem for work that needs only its likelihood, and not the user's rows."""
         return compressed(self.problem)
+
+    def fitted(self, free: Mask, reml: bool) -> Problem:
+        """`compact`, with the free fixed effects integrated out under REML.
+
+        Their flat prior is on the user's scale, which shifts the criterion by a constant.
+        """
+        problem, columns = self.compact, np.flatnonzero(free[: self.problem.p])
+        if not reml:
+            return problem
+        if not problem.likelihood.is_normal:
+            raise InputError("REML is only for a Gaussian response. Use reml=False.")
+        volume = np.linalg.slogdet(
+            self.fixed.transform[columns].toarray()[:, columns] * self.y_scale
+        )[1]
+        return replace(
+            problem, restricted=columns, log_jacobian=problem.log_jacobian + float(volume)
+        )
 
     def position(self, factor: str | None) -> int:
         """Of a grouping factor among the random terms."""

@@ -28,7 +28,7 @@ from pglmm._data.survival import Intervals, are_grouped
 from pglmm._data.table import Data, Table
 from pglmm._data.transforms import Evaluator
 from pglmm._data.units import Coding, Units
-from pglmm._data.values import row_name
+from pglmm._data.values import Factor, row_name
 from pglmm._errors import InputError, listing
 from pglmm._formula.syntax import Node
 from pglmm._formula.terms import Bar, Formula, read_formula, term_label
@@ -148,6 +148,20 @@ class FormulaSource:
 
     def recipe(self) -> dict[str, object]:
         return asdict(self._recipe)
+
+    def on_other_rows(self) -> Recipe:
+        """Without what depends on these."""
+        return replace(self._recipe, aliased=())
+
+    def factors(self) -> set[str]:
+        """The parts of the fixed terms that have levels."""
+        nodes, evaluator = {n for term in self.formula.fixed.terms for n in term}, self.evaluator
+        return {
+            node.label()
+            for node in nodes
+            if isinstance(evaluator.evaluate(node, self.table), Factor)
+            or node in evaluator.booleans
+        }
 
     def response(self, table: Table) -> Response:
         node, recipe, evaluator = self.formula.response, self._recipe, self.evaluator

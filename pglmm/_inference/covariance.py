@@ -1,4 +1,4 @@
-"""The covariance of the fixed effects of an unpenalised fit, from the observed information.
+"""The covariance of the estimates of an unpenalised fit, from the observed information.
 
 That matrix can span twenty orders of magnitude: separation leaves a direction with no information,
 and huge counts give some far more than others. An error of rounding or of differencing in the
@@ -17,9 +17,8 @@ from pglmm._mcecm.m_step import Expectation, QPoint
 from pglmm._mcecm.quadrature import Quadrature, QuadraturePoint
 from pglmm._mcecm.samplers.base import Chains
 from pglmm._mcecm.whitening import Whitened
-from pglmm._model.problem import Problem
 from pglmm._solvers.curvature import marginal_root
-from pglmm._types import Array, Indices, Mask
+from pglmm._types import Array, Mask
 
 # A step is this share of a standard error, or of a unit of the linear predictor if that is less.
 _STEP = 5e-3
@@ -33,40 +32,39 @@ _FLAT_VARIANCE = 0.05  # a variance parameter with less information is held wher
 Score = Callable[[Array], Array]
 
 
-def fixed_covariance_root(
-    problem: Problem,
-    theta: Array,
-    estimated: Mask,
-    draws: Callable[[], Draws | None],
-    may_integrate: bool,
-) -> tuple[Indices, Array]:
-    """The fixed effects that were estimated, and R, where R R' is their standardised covariance.
+def covariance_root(
+    point: LaplacePoint, estimated: Mask, draws: Callable[[], Draws | None], may_integrate: bool
+) -> Array:
+    """(size, m) R, where R R' is the covariance of theta.
 
     Change the scale of R before squaring it, or a huge variance cancels the digits of the others.
     Variances at zero are held there. For a Gaussian response the information is X'V^-1 X, as in
-    lme4.
+    lme4, and all the variances are held.
     """
+    problem = point.problem
     fixed = np.flatnonzero(estimated[: problem.p])
-    if len(fixed) == 0:
-        return fixed, np.zeros((0, 0))
-    point, X = LaplacePoint(problem, theta), problem.X[:, fixed]
-    _, sizes, directions = np.linalg.svd(marginal_root(point.mode, X))
-    root = directions.T / np.maximum(sizes, _LEAST_ROOT * sizes[0])
+    X, root = problem.X[:, fixed], np.zeros((problem.size, len(fixed)))
+    if len(fixed):
+        _, sizes, directions = np.linalg.svd(marginal_root(point.mode, X))
+        root[fixed] = directions.T / np.maximum(sizes, _LEAST_ROOT * sizes[0])
     if problem.likelihood.is_normal:
-        return fixed, root
-    reach = np.array([np.abs(X @ each).max() for each in root.T])
+        return root
+    reach = np.array([np.abs(X @ each).max() for each in root[fixed].T])
     firm = reach < _FLAT_REACH
-    basis = np.zeros((problem.size, firm.sum()))
-    basis[fixed] = root[:, firm]
     score = (may_integrate and _exact_score(point)) or _score_function(point, draws())
-    information = _information(point, score, basis, _STEP / np.maximum(reach[firm], 1))
-    shares, turn = np.linalg.eigh(information)
-    root[:, firm] = root[:, firm] @ turn / np.sqrt(np.maximum(shares, _LEAST_SHARE))
-    return fixed, root
+    information, others, cross = _information(
+        point, score, root[:, firm], _STEP / np.maximum(reach[firm], 1)
+    )
+    shares, turn = np.linalg.eigh(information - cross @ cross.T)
+    following = root[:, firm] - others @ cross.T
+    root[:, firm] = following @ turn / np.sqrt(np.maximum(shares, _LEAST_SHARE))
+    return np.hstack([root, others])
 
 
-def _information(point: LaplacePoint, score: Score, basis: Array, steps: Array) -> Array:
-    """Along the columns of `basis`, with the variances and the dispersion profiled out."""
+def _information(
+    point: LaplacePoint, score: Score, basis: Array, steps: Array
+) -> tuple[Array, Array, Array]:
+    """That along `basis`; a basis in which the other parameters' is I; and the cross one."""
     problem, theta = point.problem, point.theta
 
     def slopes(directions: Array, lengths: Array) -> Array:
@@ -81,8 +79,8 @@ def _information(point: LaplacePoint, score: Score, basis: Array, steps: Array) 
     by_others = slopes(axes, _STEP / np.sqrt(np.maximum(np.diag(point.curvature(others)), 1)))
     values, vectors = np.linalg.eigh((by_others[others] + by_others[others].T) / 2)
     informative = values > _FLAT_VARIANCE
-    cross = basis.T @ by_others @ vectors[:, informative]
-    return (own + own.T) / 2 - (cross / values[informative]) @ cross.T
+    whitening = vectors[:, informative] / np.sqrt(values[informative])
+    return (own + own.T) / 2, axes @ whitening, basis.T @ by_others @ whitening
 
 
 def _exact_score(point: LaplacePoint) -> Score | None:

@@ -6,7 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from pglmm._errors import InputError
-from pglmm._model.matrices import times
+from pglmm._laplace.restricted import Restriction
+from pglmm._model.matrices import columns_of, times
 from pglmm._model.problem import Problem
 from pglmm._solvers.marginal import MarginalPoint
 from pglmm._solvers.modes import find_mode
@@ -30,11 +31,17 @@ class LaplacePoint(MarginalPoint):
         self.approximate = approximate
         try:
             self.mode = find_mode(problem, theta, guess)
+            self._restriction = None
+            if problem.restricted is not None:
+                self._restriction = Restriction(
+                    self.mode, columns_of(problem.X, problem.restricted)
+                )
         except np.linalg.LinAlgError:
             self.value = np.inf
             return
         constant = problem.constant(problem.dispersion(theta))
         self.value = self.mode.loss + self.mode.precision.log_determinant / 2 - constant
+        self.value += self._restriction.value if self._restriction else 0.0
 
     def at(self, theta: Array) -> "LaplacePoint":
         guess = self.mode.eta if np.isfinite(self.value) else None
@@ -88,6 +95,10 @@ class LaplacePoint(MarginalPoint):
             for part, each in zip(mode.loadings.parts, spread, strict=True)
         ]
 
+        for (_, by_values), more in zip(
+            by_loadings, self._restriction.by_values() if self._restriction else (), strict=False
+        ):
+            by_values += more
         follows = mode.loadings.dot(shift) if problem.likelihood.has_dispersion else 0.0
 
         def of_dispersion(dispersion: float) -> float:
@@ -106,7 +117,8 @@ class LaplacePoint(MarginalPoint):
         left = (
             np.count_nonzero(problem.weights) + problem.empty_rows - mode.weights @ self.leverages
         )
-        return float(left + mode.u @ mode.u) / 2 - mode.loss
+        restricted = self._restriction.by_log_dispersion() if self._restriction else 0.0
+        return float(left + mode.u @ mode.u) / 2 - mode.loss + restricted
 
     @cached_property
     def ignored_gradient(self) -> Array:

@@ -27,6 +27,8 @@ class Likelihood(ABC):
     effect_scale: float  # of a large effect of a standardised covariate, for priors
     has_dispersion = False
     is_normal = False  # then the Laplace approximation is exact
+    is_discrete = True
+    mean_range = (0.0, np.inf)
     # A warm start takes log(dispersion) no higher, since its gradient can vanish above.
     restart_log_dispersion = np.inf
 
@@ -75,6 +77,18 @@ class Likelihood(ABC):
     ) -> Array:
         """Random responses; `weights` are binomial trials or Gaussian precisions."""
 
+    @abstractmethod
+    def latent_variance(self, mean: float, dispersion: float) -> float:
+        """A row's own noise at this mean response, as a variance on the link's scale."""
+
+    def sizes(self, weights: Array, trials: Array) -> Array:
+        """What `sample` takes as `weights`, for the rows of a fit."""
+        return np.where(weights > 0, weights if self.is_normal else trials, 1.0)
+
+    def limits_to(self, other: "Likelihood") -> int | None:
+        """How many of its own parameters go to a boundary to make it the other, if that can be."""
+        return 0 if other is self else None
+
     def typical_curvature(self, mean: float, variance: float) -> float:
         """The curvature by which MCP and SCAD are rescaled, from the response's moments."""
         return 1.0
@@ -86,6 +100,7 @@ class Normal(Likelihood):
     family, link, stan_code = "gaussian", "identity", 0
     effect_scale = 0.5  # the response is standardised
     has_dispersion = is_normal = True
+    is_discrete, mean_range = False, (-np.inf, np.inf)
 
     def mean(self, eta: Array) -> Array:
         return eta
@@ -120,9 +135,18 @@ class Normal(Likelihood):
     ) -> Array:
         return rng.normal(eta, np.sqrt(dispersion / weights))
 
+    def latent_variance(self, mean: float, dispersion: float) -> float:
+        return dispersion
+
 
 class _Binomial(Likelihood):
-    family = "binomial"
+    family, mean_range = "binomial", (0.0, 1.0)
+    threshold_variance: (
+        float  # of the latent error, whose distribution function is the inverse link
+    )
+
+    def latent_variance(self, mean: float, dispersion: float) -> float:
+        return self.threshold_variance
 
     def constants(self, y: Array, weights: Array, trials: Array, dispersion: float) -> Array:
         if trials.max() <= 1:
@@ -147,6 +171,7 @@ class Logit(_Binomial):
     """Binomial with the logit link."""
 
     link, stan_code = "logit", 1
+    threshold_variance = np.pi**2 / 3
     effect_scale = 1.0
 
     def mean(self, eta: Array) -> Array:
@@ -184,6 +209,7 @@ class Probit(_Binomial):
     """Binomial with the probit link."""
 
     link, stan_code = "probit", 2
+    threshold_variance = 1.0
     effect_scale = 0.6  # the logit's, by the ratio of the links' slopes at one half
 
     def mean(self, eta: Array) -> Array:
@@ -218,6 +244,7 @@ class CLogLog(_Binomial):
     """Binomial with the complementary log-log link."""
 
     link, stan_code = "cloglog", 3
+    threshold_variance = np.pi**2 / 6
     effect_scale = 0.7  # the logit's, by the ratio of the links' slopes at one half
 
     @staticmethod
@@ -297,6 +324,10 @@ class PoissonLog(Likelihood):
     ) -> Array:
         return rng.poisson(np.minimum(self.mean(eta), 1e18)).astype(float)
 
+    def latent_variance(self, mean: float, dispersion: float) -> float:
+        """That of a log-normal response with this mean and variance."""
+        return float(np.log1p(self.variance(np.array(mean), dispersion) / mean**2))
+
     def typical_curvature(self, mean: float, variance: float) -> float:
         return mean
 
@@ -350,6 +381,9 @@ class NegativeBinomialLog(PoissonLog):
     ) -> Array:
         rate = self.mean(eta) * rng.gamma(dispersion, 1 / dispersion, np.shape(eta))
         return rng.poisson(np.minimum(rate, 1e18)).astype(float)
+
+    def limits_to(self, other: Likelihood) -> int | None:
+        return 1 if type(other) is PoissonLog else super().limits_to(other)
 
     def typical_curvature(self, mean: float, variance: float) -> float:
         return mean**2 / max(variance, mean)

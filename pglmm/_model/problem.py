@@ -14,7 +14,7 @@ import numpy as np
 from pglmm._model.covariance import Covariance
 from pglmm._model.groups import Groups
 from pglmm._model.likelihoods import Likelihood
-from pglmm._types import Array, Mask, Matrix
+from pglmm._types import Array, Indices, Mask, Matrix
 
 _LOG_DISPERSION_RANGE = (-40.0, 18.0)
 
@@ -42,6 +42,7 @@ class Problem:
     sample_size: float  # what the loss is averaged over, and what a search's criterion counts
     log_jacobian: float = 0.0  # puts the log-likelihood on the scale of the user's response
     empty_rows: int = 0  # Gaussian rows of weight one that are zero throughout, and so left out
+    restricted: Indices | None = None  # under REML, the columns that are integrated out
 
     @property
     def p(self) -> int:
@@ -136,6 +137,22 @@ class Problem:
             return float(rarer * self.weights.sum())
         return rows if self.likelihood.is_normal else float((self.y * self.weights > 0).sum())
 
+    def new_effects(self, theta: Array, rng: np.random.Generator) -> list[Array]:
+        """Each term's (groups, q), drawn from their distribution."""
+        found = []
+        for term, where in zip(self.terms, self.slices, strict=True):
+            gamma = term.covariance.matrix(theta[where], term.covariance.live_columns(theta[where]))
+            found.append(rng.standard_normal((term.groups.count, gamma.shape[1])) @ gamma.T)
+        return found
+
+    def simulate(self, theta: Array, rng: np.random.Generator) -> Array:
+        """A response, in new groups."""
+        eta = self.fixed_part(theta)
+        for term, effects in zip(self.terms, self.new_effects(theta, rng), strict=True):
+            eta = eta + term.groups.apply(term.Z, effects[:, :, None])[:, 0]
+        sizes = self.likelihood.sizes(self.weights, self.trials)
+        return self.likelihood.sample(eta, sizes, self.dispersion(theta), rng)
+
     def without_random_effects(self) -> "Problem":
         """The plain GLM."""
-        return replace(self, terms=())
+        return replace(self, terms=(), restricted=None)

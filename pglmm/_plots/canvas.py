@@ -1,9 +1,10 @@
 """What the plots share: a figure that pyplot does not know, and one style."""
 
+import base64
 import io
 import textwrap
 from collections.abc import Iterable
-from typing import Literal, TypeAlias, TypedDict
+from typing import Literal, TypeAlias, TypedDict, cast
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,7 +12,8 @@ from matplotlib.figure import Figure, FigureBase
 from numpy.typing import NDArray
 
 from pglmm._data.design import Design
-from pglmm._types import Indices
+from pglmm._errors import InputError
+from pglmm._types import Array, Indices
 
 AxesGrid: TypeAlias = NDArray[np.object_]  # of Axes
 Sharing: TypeAlias = bool | Literal["row", "col"]
@@ -50,6 +52,26 @@ class NotebookFigure(Figure):
         self.savefig(buffer, format="png")
         return buffer.getvalue()
 
+    def show(self, warn: bool = True) -> None:
+        """Open it in a window, as `plt.show` would a figure of pyplot's own."""
+        import matplotlib.pyplot as plt
+
+        canvas = plt.figure(figsize=tuple(self.get_size_inches())).canvas
+        canvas.figure = self
+        self.set_canvas(canvas)
+        plt.show()
+
+
+class Figures(dict[str, Figure]):
+    """A notebook shows them all."""
+
+    def _repr_html_(self) -> str:
+        pictures = (
+            base64.b64encode(NotebookFigure._repr_png_(cast(NotebookFigure, each)))
+            for each in self.values()
+        )
+        return "".join(f'<img src="data:image/png;base64,{each.decode()}">' for each in pictures)
+
 
 def blank(size: tuple[float, float]) -> Figure:
     """A figure of `size` inches."""
@@ -57,11 +79,42 @@ def blank(size: tuple[float, float]) -> Figure:
 
 
 def panels(
-    rows: int, columns: int, size: tuple[float, float], *, sharey: Sharing = False
+    rows: int,
+    columns: int,
+    size: tuple[float, float],
+    *,
+    sharey: Sharing = False,
+    ax: object = None,
 ) -> tuple[Figure, AxesGrid]:
-    """A figure of `size` inches, and its (rows, columns) axes."""
+    """A figure of `size` inches, and its (rows, columns) axes; or those of the user's `ax`."""
+    if isinstance(ax, Axes):
+        return cast(Figure, ax.figure.figure), np.array([[ax]], dtype=object)
+    if ax is not None:
+        raise InputError(f"ax must be one matplotlib Axes, not {type(ax).__name__}.")
     figure = blank(size)
     return figure, divide(figure, rows, columns, sharey=sharey)
+
+
+def single(ax: object, size: tuple[float, float]) -> tuple[Figure, Axes]:
+    figure, grid = panels(1, 1, size, ax=ax)
+    return figure, grid[0, 0]
+
+
+def legend(axes: Axes, title: str | None = None) -> None:
+    """Of the lines, whose labels are the user's text."""
+    lines = [line for line in axes.lines if not str(line.get_label()).startswith("_child")]
+    found = axes.legend(
+        lines, [" "] * len(lines), title=title, fontsize=SMALL, title_fontsize=SMALL, frameon=False
+    )
+    for text, line in zip(found.get_texts(), lines, strict=True):
+        text.set(text=line.get_label(), **VERBATIM)
+    found.get_title().set(**VERBATIM)
+
+
+def bins_of(x: Array, least: int, most: int) -> Indices:
+    """At most `most` bins of about `least`. Ties stay together, or order would seem a trend."""
+    edges = np.quantile(x, np.linspace(0, 1, min(len(x) // least, most) + 1)[1:-1])
+    return np.unique(np.searchsorted(edges, x), return_inverse=True)[1]
 
 
 def divide(
@@ -90,8 +143,8 @@ def say(axes: Axes, message: str) -> None:
     axes.set_yticks([])
 
 
-def only_message(message: str) -> Figure:
-    figure, grid = panels(1, 1, (5.5, 1.5))
+def only_message(message: str, ax: object = None) -> Figure:
+    figure, grid = panels(1, 1, (5.5, 1.5), ax=ax)
     say(grid[0, 0], message)
     grid[0, 0].set_axis_off()
     return figure

@@ -7,6 +7,7 @@ from matplotlib.ticker import MaxNLocator
 from scipy import special
 
 from pglmm import _checks as check
+from pglmm._errors import InputError
 from pglmm._plots import canvas
 from pglmm._results.result import Result
 from pglmm._results.tables import named_draws
@@ -17,13 +18,17 @@ from pglmm._types import Array, Indices
 _MOST_GROUPS, _MOST_TERMS, _MOST_COLUMNS = 40, 12, 4
 
 
-def plot_ranef(result: Result, factor: str | None, level: float = 0.95) -> Figure:
+def plot_ranef(
+    result: Result, factor: str | None, level: float = 0.95, ax: object = None
+) -> Figure:
     """`Fit.plot_ranef`."""
     i, level = result.design.position(factor), check.number("level", level, 0, 1)
     table, design = result.ranef(factor), result.design
     alive = np.flatnonzero(result.scale.gamma(result.estimate.theta, i).any(axis=1))
+    if ax is not None and len(alive) > 1:
+        raise InputError(f"ax holds one panel, and this plot has {len(alive)}: one for each term.")
     if not len(alive):
-        return canvas.only_message("These random effects have no variance, so all are zero.")
+        return canvas.only_message("These random effects have no variance, so all are zero.", ax)
     terms = alive[:_MOST_TERMS]
     columns = min(len(terms), _MOST_COLUMNS)
     rows = -(-len(terms) // columns)
@@ -41,7 +46,7 @@ def plot_ranef(result: Result, factor: str | None, level: float = 0.95) -> Figur
         bounds, origin = np.quantile(values, tails, axis=(0, 1)), "draws"
 
     size = (max(1.2 + 1.6 * columns, 4.5), 1.0 + rows * (0.7 + 0.135 * max(len(groups), 5)))
-    figure, grid = canvas.panels(rows, columns, size, sharey=True)
+    figure, grid = canvas.panels(rows, columns, size, sharey=True, ax=ax)
     y = np.arange(len(groups))
     panels: list[Axes] = grid.ravel().tolist()
     for j, axes in enumerate(panels):
@@ -58,6 +63,11 @@ def plot_ranef(result: Result, factor: str | None, level: float = 0.95) -> Figur
         axes.set_yticks(y, [canvas.short(x) for x in table.index[groups]], **canvas.VERBATIM)
         axes.set_ylabel(canvas.short(design.random[i].name), **canvas.VERBATIM)
         axes.set_ylim(-0.7, len(y) - 0.3)
+    if ax is not None:
+        grid[0, 0].set_xlabel(
+            "Random effect" + f", {len(groups)} of {len(order)}" * (len(groups) < len(order))
+        )
+        return figure
     figure.supxlabel("Random effect", fontsize=canvas.NORMAL)
 
     notes = [f"Conditional modes, with {100 * level:g}% intervals from the {origin}."]

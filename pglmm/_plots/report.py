@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 
 from pglmm._plots.arviz_adapter import average_diagnostics, diagnostics
 from pglmm._plots.average import plot_average
+from pglmm._plots.checks import plot_checks
 from pglmm._plots.mcmc import plot_draws
 from pglmm._plots.path import plot_path
 from pglmm._plots.ranef import plot_ranef
@@ -128,7 +129,13 @@ def _random_effects(result: Result) -> str:
 def _diagnostics(result: Result) -> str:
     verdict = "converged" if result.estimate.converged else "<strong>did not converge</strong>"
     parts = [f"<p>The reported model {verdict}.</p>", "<h3>Residuals</h3>"]
-    parts += [_image(plot_residuals(result), "Residuals against fitted values"), "<h3>Chains</h3>"]
+    if result.design.intervals is None:
+        parts.append(
+            _image(plot_checks(result.checks()), "The data beside simulations from the model")
+        )
+    else:
+        parts.append(_image(plot_residuals(result), "Residuals against fitted values"))
+    parts.append("<h3>Chains</h3>")
     if result.estimate.engine != "mcecm":
         return "\n".join([*parts, "<p>This fit used no MCMC, so it has no chains.</p>"])
     table = diagnostics(result)

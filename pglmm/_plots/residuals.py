@@ -11,7 +11,9 @@ _MOST_VECTOR_POINTS = 5_000  # more would make a PDF slow to open
 _LEAST_IN_BIN, _MOST_BINS = 25, 20
 
 
-def plot_residuals(result: Result, kind: str | None = None, fixed_only: bool = False) -> Figure:
+def plot_residuals(
+    result: Result, kind: str | None = None, fixed_only: bool = False, ax: object = None
+) -> Figure:
     """`Fit.plot`."""
     design = result.design
     default = "pearson" if design.problem.likelihood.is_normal else "deviance"
@@ -23,16 +25,13 @@ def plot_residuals(result: Result, kind: str | None = None, fixed_only: bool = F
         result.predictor.linear(design.rows, check.flag("fixed_only", fixed_only))[used],
         residuals.to_numpy()[used],
     )
-    figure, grid = canvas.panels(1, 1, (5.5, 3.8))
-    axes = grid[0, 0]
+    figure, axes = canvas.single(ax, (5.5, 3.8))
     axes.scatter(
         x, y, s=12, color=canvas.BLUE, linewidths=0, alpha=np.clip(15 / len(x) ** 0.5, 0.08, 0.8),
         rasterized=len(x) > _MOST_VECTOR_POINTS,
     )  # fmt: skip
-    axes.axhline(0, color=canvas.GREY, linewidth=0.8, zorder=0)
-    # Tied fitted values stay in one bin, or else the order of the rows would look like a trend.
-    edges = np.quantile(x, np.linspace(0, 1, min(len(x) // _LEAST_IN_BIN, _MOST_BINS) + 1)[1:-1])
-    _, bins, counts = np.unique(np.searchsorted(edges, x), return_inverse=True, return_counts=True)
+    axes.axhline(0.5 * (residuals.name == "quantile"), color=canvas.GREY, linewidth=0.8, zorder=0)
+    counts = np.bincount(bins := canvas.bins_of(x, _LEAST_IN_BIN, _MOST_BINS))
     # Deviance residuals do not average to zero even under the true model, unless it is Gaussian.
     if len(counts) > 2 and (residuals.name != "deviance" or default == "pearson"):
         means = [np.bincount(bins, each) / counts for each in (x, y)]

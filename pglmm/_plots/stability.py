@@ -9,19 +9,22 @@ from pglmm._errors import InputError
 from pglmm._types import Array
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _MOST_TERMS = 40
 _KINDS = {"fixed": "Fixed effect", "random": "Random slope"}
 
 
-def plot_stability(table: pd.DataFrame) -> "Figure":
+def plot_stability(table: pd.DataFrame, *, ax: "Axes | None" = None) -> "Figure":
     """Draw how often each fixed effect and each slope was selected.
 
     Parameters
     ----------
     table : DataFrame
         From `stability_selection`, or some of its rows. The 40 most often selected are drawn.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw.
 
     Returns
     -------
@@ -38,8 +41,8 @@ def plot_stability(table: pd.DataFrame) -> "Figure":
 
     shares = _shares(table)
     order = np.lexsort((-shares.sum(axis=1), -shares.max(axis=1)))[:_MOST_TERMS]
-    figure, grid = canvas.panels(1, 1, (5.5, 1.5 + 0.24 * len(order)))
-    axes, places = grid[0, 0], np.arange(len(order))
+    figure, axes = canvas.single(ax, (5.5, 1.5 + 0.24 * len(order)))
+    places = np.arange(len(order))
     for j, label in enumerate(_KINDS.values()):
         axes.barh(
             places + 0.38 * (j - 0.5), shares[order, j], 0.36, color=canvas.COLOURS[j], label=label
@@ -51,7 +54,7 @@ def plot_stability(table: pd.DataFrame) -> "Figure":
     axes.legend(
         fontsize=canvas.SMALL, frameon=False, ncols=2, loc="lower right", bbox_to_anchor=(1, 1)
     )
-    if sentences := _sentences(table):
+    if ax is None and (sentences := _sentences(table)):
         canvas.caption(figure, sentences)
     return figure
 

@@ -35,6 +35,7 @@ class Estimate:
     path: Path
     penalty: str | None = None  # in words; it chose the model, or it also shrank the estimates
     is_shrunk: bool = False
+    is_restricted: bool = False  # by REML
     draws: Draws | None = None
     warnings: tuple[str, ...] = ()
     settings: Settings = field(default_factory=Settings)

@@ -81,12 +81,17 @@ class Predictor:
     def replicates(self, eta: Array, rng: np.random.Generator) -> Array:
         """Random responses for the rows of the fit, and NaN for those with no weight."""
         response = self.design.response
-        used, sizes = (
-            response.weights > 0,
-            response.weights if self.likelihood.is_normal else response.trials,
-        )
+        sizes = self.likelihood.sizes(response.weights, response.trials)
         return np.where(
-            used, self.outcomes(self.design.rows, eta, np.where(used, sizes, 1.0), rng), np.nan
+            response.weights > 0, self.outcomes(self.design.rows, eta, sizes, rng), np.nan
+        )
+
+    def moments(self, eta: Array) -> tuple[Array, Array]:
+        """The mean and the variance of each row of the fit."""
+        response, likelihood = self.design.response, self.likelihood
+        mean, sizes = likelihood.mean(eta), likelihood.sizes(response.weights, response.trials)
+        return mean, np.maximum(
+            likelihood.variance(mean, self.scale.dispersion(self.theta)) / sizes, 1e-300
         )
 
     def log_densities(self, eta: Array) -> Array:

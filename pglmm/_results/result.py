@@ -6,20 +6,22 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from pglmm import _checks as check
 from pglmm._data.design import Design
 from pglmm._errors import InputError
-from pglmm._inference.covariance import fixed_covariance_root
+from pglmm._laplace.objective import LaplacePoint
 from pglmm._model.criteria import criteria
+from pglmm._model.problem import Problem
 from pglmm._results import tables
+from pglmm._results.checks import Checks, require_outcomes
 from pglmm._results.estimate import Estimate
-from pglmm._results.on_demand import with_bicq, with_draws
+from pglmm._results.on_demand import one_draw, with_bicq, with_draws
 from pglmm._results.predict import Predictor
 from pglmm._results.scale import UserScale
+from pglmm._results.uncertainty import Uncertainty
 from pglmm._threads import numerical_work
-from pglmm._types import Array, Indices
+from pglmm._types import Array, Indices, Seed
 
 
 class Path(NamedTuple):
@@ -35,6 +37,12 @@ class Result:
 
     design: Design
     estimate: Estimate
+    ready: Uncertainty | None = None  # if the fit worked it out while it had the means
+
+    @cached_property
+    def problem(self) -> Problem:
+        """Whose likelihood the fit maximised."""
+        return self.design.fitted(self.estimate.estimated, self.estimate.is_restricted)
 
     @property
     def scale(self) -> UserScale:
@@ -95,36 +103,41 @@ class Result:
         return criteria(self.design.problem, estimate.log_lik, estimate.size, rows, q_deviance)
 
     @cached_property
-    def covariance(self) -> tuple[Indices, Array]:
-        """The reported fixed effects that were estimated, and their covariance."""
-        design, estimate, p = self.design, self.estimate, len(self.design.fixed.names)
-        if estimate.is_shrunk:
+    def uncertainty(self) -> Uncertainty:
+        if self.estimate.is_shrunk:
             raise InputError(
                 "A penalised fit has no valid standard errors. Call refit() for the selected "
                 "model without its penalty."
             )
         with numerical_work():
-            index, root = fixed_covariance_root(
-                design.compact, estimate.theta, estimate.estimated,
-                lambda: self.with_draws.estimate.draws, estimate.lacks_draws,
+            return self.ready or Uncertainty.at(
+                self.design, self.estimate, LaplacePoint(self.problem, self.estimate.theta),
+                lambda: self.with_draws.estimate.draws,
             )  # fmt: skip
-        transform = design.fixed.transform[:, index[index < p]]
-        kept = np.flatnonzero(abs(transform).sum(axis=1))
-        kept = kept[kept >= self.scale.shown.start]
-        root = transform[kept] @ root[index < p] * design.y_scale
-        return kept, root @ root.T
+
+    @property
+    def covariance(self) -> tuple[Indices, Array]:
+        """The reported fixed effects that were estimated, and their covariance."""
+        kept, loadings = self.uncertainty.fixed
+        return kept, loadings @ loadings.T
 
     def vcov(self) -> pd.DataFrame:
         kept, covariance = self.covariance
         names = pd.Index(self.design.fixed.names)[kept]
         return pd.DataFrame(covariance.copy(), index=names, columns=names)
 
-    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        z = special.ndtri((1 + check.number("level", level, 0, 1)) / 2)
-        covariance = self.vcov()
-        centre, reach = self.fixef()[covariance.index], z * np.sqrt(np.diag(covariance))
-        return pd.DataFrame({"lower": centre - reach, "upper": centre + reach})
+    def checks(self, seed: Seed = None) -> Checks:
+        rng = check.generator(self.estimate.settings["seed"] if seed is None else seed)
+        require_outcomes(self.predictor)
+        with numerical_work():
+            modes = one_draw(self.design.compact, self.estimate, rng)
+            return Checks.given(Predictor(self.design, self.estimate.theta, modes), rng)
 
-    def residuals(self, type: str = "deviance") -> pd.Series:
-        type = check.choice("type", type, ("deviance", "pearson", "response", "working"))
-        return pd.Series(self.predictor.residuals(type), self.design.rows.index, name=type)
+    def residuals(self, type: str = "deviance", seed: Seed = None) -> pd.Series:
+        type = check.choice(
+            "type", type, ("deviance", "pearson", "response", "working", "quantile")
+        )
+        values = (
+            self.checks(seed).quantiles if type == "quantile" else self.predictor.residuals(type)
+        )
+        return pd.Series(values, self.design.rows.index, name=type)

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from pglmm._data.design import Design
 from pglmm._model.covariance import Block
@@ -17,6 +16,7 @@ from pglmm._results.sections import (
     model_kind,
     model_lines,
 )
+from pglmm._results.uncertainty import AFTER_SELECTION
 from pglmm._types import Array
 
 _MOST_ZERO_ROWS = 15  # beyond this, dropped effects are counted and not listed
@@ -83,12 +83,10 @@ def _fixed(result: Result, brief: bool) -> Section:
         with np.errstate(over="ignore"):
             table["Hazard ratio"] = np.exp(table["Estimate"])
     if not brief and not result.estimate.is_shrunk:
-        covariance = result.vcov()
-        table["Std. Error"] = pd.Series(np.sqrt(np.diag(covariance)), covariance.index)
-        table[["2.5%", "97.5%"]] = result.conf_int()
+        tests = result.uncertainty.coefficients(0.95)
+        table[["Std. Error", "df", "2.5%", "97.5%"]] = tests[["std_error", "df", "lower", "upper"]]
         if result.estimate.penalty is None:
-            table["z"] = table["Estimate"] / table["Std. Error"]
-            table["P(>|z|)"] = 2 * special.ndtr(-table["z"].abs())
+            table[["t", "P(>|t|)"]] = tests[["statistic", "p_value"]]
     evidence = result.estimate.path.evidence
     if evidence is None:
         return _without_many_zeros("Fixed effects", table)
@@ -142,7 +140,8 @@ def _fit_lines(result: Result) -> list[str]:
     criteria = result.criteria()
     if result.estimate.path.evidence is not None:  # BICq chose nothing, and is known only on demand
         criteria.pop("BICq", None)
-    values = {"Log-likelihood": result.estimate.log_lik, "AIC": criteria.pop("AIC"), **criteria}
+    name = "Restricted log-likelihood" if result.estimate.is_restricted else "Log-likelihood"
+    values = {name: result.estimate.log_lik, "AIC": criteria.pop("AIC"), **criteria}
     lines = [*dispersion_lines(result.design, result.dispersion()), counts_line(result.design)]
     return [*lines, "; ".join(f"{name} {value:.2f}" for name, value in values.items())]
 
@@ -151,8 +150,5 @@ def _notes(result: Result) -> list[str]:
     estimate = result.estimate
     notes = [*result.design.notes, *estimate.path.notes, *estimate.warnings]
     if estimate.penalty is not None and not estimate.is_shrunk:
-        notes.append(
-            "The selected model was refitted without its penalty. Its standard errors and "
-            "intervals ignore the selection, so they are too narrow."
-        )
+        notes.append(AFTER_SELECTION)
     return list(dict.fromkeys(notes))

@@ -28,6 +28,10 @@ class MarginalPoint(ABC):
     @abstractmethod
     def _gradient(self) -> Array: ...
 
+    @abstractmethod
+    def at(self, theta: Array) -> "MarginalPoint":
+        """The same loss at another theta."""
+
     @cached_property
     def gradient(self) -> Array:
         return self._gradient()

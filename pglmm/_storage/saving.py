@@ -96,7 +96,12 @@ def _check_estimate(estimate: Estimate, design: Design) -> None:
     sizes = [estimate.size, *(step.size for step in path.steps)]
     counts = [count for size in sizes for count in (size.fixed, size.random)]
     require(all(0 <= count <= problem.size for count in counts), "a size is impossible")
-    flags = [estimate.converged, estimate.is_shrunk, *(s.model.converged for s in path.steps)]
+    flags = [
+        estimate.converged,
+        estimate.is_shrunk,
+        estimate.is_restricted,
+        *(s.model.converged for s in path.steps),
+    ]
     require(all(isinstance(flag, bool) for flag in flags), "a flag is missing")
     require(
         path.screened is None
@@ -118,6 +123,8 @@ def _check_estimate(estimate: Estimate, design: Design) -> None:
         )
         numbers += [*evidence.log_posteriors, evidence.seed]
     require(all(isinstance(x, int | float) for x in numbers), "a number is missing")
+    estimate.controls()
+    require(isinstance(estimate.settings["seed"], int), "the seed is missing")
     texts([estimate.engine, estimate.method, *path.notes])
     require(isinstance(estimate.penalty, str | None), "the penalty is not named")
     if draws is not None:

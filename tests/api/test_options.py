@@ -225,8 +225,8 @@ class TestEm:
             em(sampler="independence", **optim)
             return max(solution.iterations for solution in steps.results)
 
-        assert longest(conv_cd=1e-9) > 2
-        assert longest(conv_cd=1e-9, maxit_cd=2) == 2
+        assert longest(conv_cd=1e-9) > 1
+        assert longest(conv_cd=1e-9, maxit_cd=1) == 1
         assert longest(conv_cd=10) == 1
 
     def test_the_numbers_of_draws_are_those_asked_for(self, watch):

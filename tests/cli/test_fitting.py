@@ -214,7 +214,7 @@ def test_a_covariate_with_leading_zeros_is_not_a_factor_in_silence(run, data):
 )
 @pytest.mark.skipif(os.name != "posix", reason="needs links and named pipes")
 def test_outputs_are_checked_before_the_fit(run, data, monkeypatch, flags, message):
-    monkeypatch.setattr(fitting, "glmm", None)
+    monkeypatch.setitem(fitting._FITTERS, "fit", None)
     Path("link.html").symlink_to("data.csv")
     os.mkfifo("pipe")
     done = run(*FIT, *flags.split())
@@ -237,7 +237,7 @@ def test_a_write_that_stops_leaves_the_old_file(run, data, monkeypatch, error, c
 
 
 def test_a_fault_of_the_program_is_one_line_with_code_1(run, data, monkeypatch):
-    monkeypatch.setattr(fitting, "glmm", None)
+    monkeypatch.setitem(fitting._FITTERS, "fit", None)
     done = run(*FIT)
     assert (done.code, done.err.count("\n")) == (1, 1) and "TypeError" in done.err
 

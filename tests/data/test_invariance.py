@@ -12,7 +12,11 @@ SLOPES = "x1 + x2 + x3 + (x1 + x2 | g)"
 
 def assert_same_model(ours, expected, tolerance, order=slice(None)):
     """In terms that do not depend on the columns' units or order."""
-    assert list(map(set, ours.selected())) == list(map(set, expected.selected()))
+    assert set(ours.selected().fixed) == set(expected.selected().fixed)
+    # Without a penalty, a variance within the error of zero may or may not be zero.
+    for name in set(ours.selected().random) ^ set(expected.selected().random):
+        assert "Penalty" not in repr(ours)
+        assert max(f.sigma(standardized=True).loc[name, name] for f in (ours, expected)) < tolerance
     found, wanted = ours.fixef(standardized=True), expected.fixef(standardized=True)
     np.testing.assert_allclose(found[wanted.index].abs(), wanted.abs(), atol=tolerance)
     wanted = expected.residuals("response").to_numpy()[order]

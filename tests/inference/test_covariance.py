@@ -40,7 +40,8 @@ def test_refit_is_the_selected_model_fitted_directly(selection, data):
 
 def test_intervals_are_wald_intervals(data):
     fit = pglmm.glmm("y ~ x1 + (1 | group)", data, engine="laplace")
-    expected = stats.norm.interval(0.8, fit.fixef(), np.sqrt(np.diag(fit.vcov())))
+    degrees = [fit.ngrps() - 1, fit.nobs() - fit.ngrps() - 1]  # between groups, and within
+    expected = stats.t.interval(0.8, degrees, fit.fixef(), np.sqrt(np.diag(fit.vcov())))
     np.testing.assert_allclose(fit.conf_int(0.8).T, expected)
 
 

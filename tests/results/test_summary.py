@@ -63,7 +63,7 @@ def test_the_best_absent_terms_are_listed_and_the_rest_are_counted(fit):
 
 def test_a_refit_shows_the_same_evidence_beside_its_errors(fit):
     before, after = (rows(each.summary(), "Fixed effects")[1] for each in (fit, fit.refit()))
-    assert (after[0], len(after), after[-1]) == ("x1", 6, before[-1])
+    assert (after[0], len(after), after[-1]) == ("x1", 7, before[-1])
 
 
 def test_what_is_in_every_model_is_shown_without_evidence(data):

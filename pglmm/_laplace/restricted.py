@@ -1,0 +1,38 @@
+"""What REML adds to a Gaussian likelihood: it integrates the fixed effects under a flat prior."""
+
+from functools import cached_property
+
+import numpy as np
+
+from pglmm._model.matrices import dense
+from pglmm._solvers.curvature import marginal_gram
+from pglmm._solvers.modes import Mode
+from pglmm._types import Array, Matrix
+
+
+class Restriction:
+    """log |X'V^-1 X / 2 pi| / 2, with its gradient. Raises `LinAlgError` on overflow."""
+
+    def __init__(self, mode: Mode, X: Matrix) -> None:
+        self.mode, self.X = mode, X
+        self._lower = np.linalg.cholesky(marginal_gram(mode, X))
+        self.value = float(np.log(self._lower.diagonal() / np.sqrt(2 * np.pi)).sum())
+
+    @cached_property
+    def _parts(self) -> tuple[Array, Array]:
+        """S and E = X - A S, for X whitened, where X'V^-1 X = S'S + E'WE at its least."""
+        mode, X = self.mode, dense(self.X) @ np.linalg.inv(self._lower).T
+        mimic = mode.precision.solve(mode.loadings.transposed_dot(X, mode.weights))
+        return mimic, X - mode.loadings.dot(mimic)
+
+    def by_values(self) -> list[Array]:
+        """For each part of the loadings."""
+        mimic, left = self._parts
+        weighted, found = -left * self.mode.weights[:, None], []
+        for part in self.mode.loadings.parts:
+            own = mimic[part.where].reshape(part.groups.count, part.width, -1)
+            found.append(part.groups.apply(weighted, own.transpose(0, 2, 1)))
+        return found
+
+    def by_log_dispersion(self) -> float:
+        return float(-self.mode.weights @ (self._parts[1] ** 2).sum(axis=1) / 2)
