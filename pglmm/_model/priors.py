@@ -22,7 +22,7 @@ _CANDIDATE_RISE, _GIVEN_RISE = 2.0, 1.0
 _TAIL = 4.0
 # The fixed effects in a model share one of these scales, relative to the family's. Without the
 # smaller ones, weak effects would be missed for being unlike the prior. A term with a slope has the
-# largest: few groups say little about its mean, which other terms' small scale would hold near zero.
+# largest: few groups say little about its mean, which a small shared scale would hold near zero.
 FIXED_SCALES = np.array([1.0, 0.5, 0.25])
 EXCESS_PRECISION = FIXED_SCALES**-2 - 1  # what each adds to a prior precision of 1
 # The priors of what is in every model cancel, so they are wide. That of a term which the user
