@@ -8,20 +8,24 @@ from pglmm._version import __version__
 __all__ = [
     "AdaptControl",
     "Average",
+    "Beta",
     "Binomial",
     "ConvergenceWarning",
     "DataWarning",
     "Fit",
+    "Gamma",
     "Gaussian",
     "InputError",
     "LambdaControl",
     "NegativeBinomial",
     "OptimControl",
+    "Ordinal",
     "Poisson",
     "PriorControl",
     "RControl",
     "SelectControl",
     "SurvivalControl",
+    "ZeroInflated",
     "__version__",
     "compare",
     "cross_validate",
@@ -62,7 +66,16 @@ if _typing.TYPE_CHECKING:
     from pglmm._api.survival import phmm, phmm_pen
     from pglmm._data.simulate import sim_data
     from pglmm._errors import ConvergenceWarning, DataWarning, InputError
-    from pglmm._families import Binomial, Gaussian, NegativeBinomial, Poisson
+    from pglmm._families import (
+        Beta,
+        Binomial,
+        Gamma,
+        Gaussian,
+        NegativeBinomial,
+        Ordinal,
+        Poisson,
+        ZeroInflated,
+    )
     from pglmm._files.read import read_table
     from pglmm._options import (
         AdaptControl,
@@ -103,6 +116,10 @@ else:
         "Gaussian": "_families",
         "NegativeBinomial": "_families",
         "Poisson": "_families",
+        "Ordinal": "_families",
+        "Gamma": "_families",
+        "Beta": "_families",
+        "ZeroInflated": "_families",
         "read_table": "_files.read",
         "AdaptControl": "_options",
         "LambdaControl": "_options",

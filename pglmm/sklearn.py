@@ -19,7 +19,7 @@ except ImportError as error:
 from pglmm._api.fit import result_of
 from pglmm._errors import InputError
 from pglmm._estimator import GLMMEstimator
-from pglmm._families import Family, likelihood_of
+from pglmm._families import Family, inflation_of, likelihood_of
 from pglmm._options import PriorControl
 from pglmm._types import Array, Seed
 
@@ -130,7 +130,8 @@ class GLMMRegressor(RegressorMixin, GLMMEstimator):
 
     Parameters
     ----------
-    family : {"gaussian", "poisson", "negative_binomial"} or family object
+    family : str or family object
+        As in `glmm`, but not binomial or ordinal.
     random_slopes, penalty, alpha, lambda0, lambda1, covar, engine
         As in `GLMMClassifier`.
     group_factors, heredity, prior, options, random_state
@@ -183,6 +184,14 @@ class GLMMRegressor(RegressorMixin, GLMMEstimator):
         X, y = self._training_data(X, y, y_numeric=True)
         if likelihood_of(self.family).family == "binomial":
             raise InputError("The binomial family is for GLMMClassifier.")
+        if likelihood_of(self.family).family == "ordinal" or inflation_of(self.family) not in (
+            None,
+            "~ 1",
+        ):
+            raise InputError(
+                "An estimator takes no ordinal response, and no formula for the inflation. Use "
+                "glmm_pen or glmm_lasso, with pglmm.cross_validate."
+            )
         self.intercept_, self.coef_ = self._fit(X, y, groups)
         return self
 

@@ -29,7 +29,14 @@ FAMILIES = {
     "poisson": pglmm.Poisson(),
     "negative_binomial": pglmm.NegativeBinomial(),
     "gaussian": pglmm.Gaussian(),
+    "ordinal_logit": pglmm.Ordinal("logit"),
+    "ordinal_probit": pglmm.Ordinal("probit"),
+    "gamma": pglmm.Gamma(),
+    "beta": pglmm.Beta(),
+    "zero_inflated_poisson": pglmm.ZeroInflated("poisson"),
+    "zero_inflated_negative_binomial": pglmm.ZeroInflated("negative_binomial"),
 }
+CUTS, INFLATION = np.array([-0.9, 0.1, 0.8]), -1.0  # unless a test gives its own
 NOT_GAUSSIAN = [name for name in FAMILIES if name != "gaussian"]
 
 # Data
@@ -107,8 +114,12 @@ def memory_cap(megabytes: int = 200):
 # Small problems, below the formula layer
 
 
-def likelihood(family: str):
-    return LIKELIHOODS[FAMILIES[family].name, FAMILIES[family].link]
+def likelihood(family: str, dispersion: float = 2.0):
+    """With its own parameters set, for any rows."""
+    own = LIKELIHOODS[FAMILIES[family].name, FAMILIES[family].link]
+    if own.family == "ordinal":
+        return own.with_cuts(CUTS)
+    return own.for_rows(np.ones((1, 1))).given(dispersion, np.array([INFLATION]))
 
 
 def random_term(rng, codes, *blocks: Block, intercept: bool = True) -> RandomTerm:
@@ -141,8 +152,12 @@ def simulate_problem(rng, family: str, terms, p: int = 3, plain: bool = False):
         pieces.append(term.covariance.parameters(gamma))
         effects = rng.normal(size=(term.groups.count, r)) @ term.covariance.matrix(pieces[-1]).T
         eta = eta + (term.Z * effects[term.groups.codes]).sum(axis=1)
-    y = own.sample(eta, prior if own.is_normal else trials, 2.0, rng)
-    theta = np.concatenate([*pieces, [np.log(2.0)] * own.has_dispersion])
+    y = own.sample(eta, prior if own.is_normal else trials, rng)
+    own = LIKELIHOODS[own.family, own.link].for_data(y, prior * trials, X[:, :2])
+    extras = own.start + 0.1 * np.cos(np.arange(len(own.start)))
+    theta = np.concatenate(
+        [*pieces, extras[: own.n_coefficients], [np.log(2.0)] * own.has_dispersion]
+    )
     return Problem(own, y, prior * trials, trials, offset, X, tuple(terms), n), theta
 
 
@@ -155,8 +170,29 @@ def one_factor_problem(family, *blocks: Block, n=60, groups=6, p=3, plain=False,
 # Independent answers: SciPy's densities, quadrature, dense algebra and differences
 
 
-def log_density(family: str, y, eta, weights=1.0, trials=1.0, dispersion=1.0):
-    """Each row's weighted log-likelihood. A binomial `y` is a proportion of `trials`."""
+def log_density(family: str, y, eta, weights=1.0, trials=1.0, dispersion=1.0, own=None):
+    """Each row's weighted log-likelihood. A binomial `y` is a proportion of `trials`.
+
+    `own` holds the thresholds, or the logits of the inflation.
+    """
+    if family.startswith("ordinal"):
+        latent = stats.norm if family.endswith("probit") else stats.logistic
+        cuts, y = np.r_[-np.inf, CUTS if own is None else own, np.inf], np.asarray(y, dtype=int)
+        low, high = cuts[y] - eta, cuts[y + 1] - eta
+        chance = np.maximum(latent.cdf(high) - latent.cdf(low), latent.sf(low) - latent.sf(high))
+        return weights * np.log(np.maximum(chance, 1e-300))
+    if family.startswith("zero_inflated"):
+        extra = special.expit(INFLATION if own is None else own)
+        count = log_density(family.removeprefix("zero_inflated_"), y, eta, dispersion=dispersion)
+        return weights * np.logaddexp(
+            np.where(y == 0, np.log(extra), -np.inf), np.log1p(-extra) + count
+        )
+    if family == "gamma":
+        return weights * stats.gamma.logpdf(y, dispersion, scale=np.exp(eta) / dispersion)
+    if family == "beta":
+        return weights * stats.beta.logpdf(
+            y, *(dispersion * special.expit(s * eta) for s in (1, -1))
+        )
     if family == "gaussian":
         return stats.norm.logpdf(y, eta, np.sqrt(dispersion / weights))
     if family == "poisson":
@@ -171,7 +207,9 @@ def log_density(family: str, y, eta, weights=1.0, trials=1.0, dispersion=1.0):
 def row_log_densities(family: str, problem: Problem, theta, eta):
     """`log_density` of a problem's rows, at linear predictors of shape (N, points)."""
     y, weights, trials = (a[:, None] for a in (problem.y, problem.weights, problem.trials))
-    return log_density(family, y, eta, weights / trials, trials, np.exp(theta[-1]))
+    at = problem.likelihood_at(theta)
+    own = at.logits[:, None] if family.startswith("zero") else getattr(at, "cuts", None)
+    return log_density(family, y, eta, weights / trials, trials, np.exp(theta[-1]), own)
 
 
 def normal_grid(dimension: int, points: int):

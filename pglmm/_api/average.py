@@ -8,9 +8,11 @@ from numpy.typing import ArrayLike
 
 from pglmm import _checks as check
 from pglmm._api.fit import Fit, Selected
-from pglmm._api.rows import interval_type, rows_of, weights_of
+from pglmm._api.rows import interval_table, interval_type, rows_of, weights_of
 from pglmm._results.average import AverageResult
 from pglmm._results.average_summary import summarise_average
+from pglmm._results.outcomes import predictions
+from pglmm._results.own import OwnCoefficients
 from pglmm._results.result import Result
 from pglmm._results.sections import Summary
 from pglmm._storage import averages
@@ -71,6 +73,18 @@ class Average:
         """The posterior median of `Fit.dispersion`."""
         return self._result.dispersion()
 
+    def thresholds(self) -> pd.Series:
+        """The posterior means of `Fit.thresholds`."""
+        return self._own("thresholds")
+
+    def inflation(self) -> pd.Series:
+        """The posterior means of `Fit.inflation`."""
+        return self._own("inflation")
+
+    def _own(self, kind: str) -> pd.Series:
+        own = OwnCoefficients.required(self._design, kind)
+        return self._result.own_draws(own).mean().rename(kind)
+
     def conf_int(self, level: float = 0.95, given_included: bool = False) -> pd.DataFrame:
         """Equal-tailed credible intervals for the fixed effects: `lower` and `upper`.
 
@@ -88,17 +102,13 @@ class Average:
         *,
         marginal: bool = False,
         offset: Any = None,
-    ) -> pd.Series:
+    ) -> pd.Series | pd.DataFrame:
         """The posterior mean of `Fit.predict`, whose arguments these are."""
         type, result = check.choice("type", type, ("link", "response")), self._result
         rows = rows_of(self._design, newdata, offset, fixed_only, check.flag("marginal", marginal))
         if type == "link":
-            return pd.Series(
-                rows.spread(result.mean.linear(rows, fixed_only)), rows.index, name=type
-            )
-        return pd.Series(
-            rows.spread(result.response(rows, fixed_only, marginal)), rows.index, name=type
-        )
+            return predictions(self._design, rows, result.mean.linear(rows, fixed_only), type)
+        return predictions(self._design, rows, result.response(rows, fixed_only, marginal), type)
 
     @check.known_keywords
     def predict_interval(
@@ -121,7 +131,7 @@ class Average:
         )
         level, rng = check.number("level", level, 0, 1), check.generator(seed)
         bounds = self._result.interval(rows, type, level, weights_of(rows, weights), rng)
-        return pd.DataFrame(rows.spread(bounds.T), rows.index, ["lower", "upper"])
+        return interval_table(self._design, rows, type, bounds)
 
     @property
     def converged(self) -> bool:

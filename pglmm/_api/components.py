@@ -224,11 +224,15 @@ def _record_stop(path: Path, planned: int, is_given: bool) -> tuple[str, ...]:
 
 def _algorithm(algorithm: str, allowed: tuple[str, ...], family: Family) -> str:
     algorithm = check.choice("algorithm", algorithm, allowed)
-    if algorithm != "laplace" and likelihood_of(family).family == "negative_binomial":
+    likelihood = likelihood_of(family)
+    if likelihood.coefficients_name:
         raise InputError(
-            "The MM algorithms have no step for a negative binomial's size. Use "
-            "algorithm='laplace'."
+            f"Blocks of columns cannot be fitted with the {likelihood.family} family. Use glmm, "
+            "with known_cov for a block's Z Z'."
         )
+    if algorithm != "laplace" and likelihood.dispersion_name and not likelihood.is_normal:
+        whose = f"{likelihood.family.replace('_', ' ')}'s {likelihood.dispersion_name.lower()}"
+        raise InputError(f"The MM algorithms have no step for a {whose}. Use algorithm='laplace'.")
     return algorithm
 
 

@@ -11,7 +11,7 @@ from pglmm._data.from_formula import Recipe, build_design, read_data
 from pglmm._data.suspects import suspect_values
 from pglmm._data.units import Coding
 from pglmm._errors import DataWarning, InputError, warn
-from pglmm._families import Family, likelihood_of
+from pglmm._families import Family, inflation_of, likelihood_of
 from pglmm._formula.terms import read_formula
 from pglmm._laplace.factors import growth_ratio, rough_effects
 from pglmm._laplace.lambdas import largest_lambdas
@@ -56,10 +56,12 @@ def design_of(model: ModelRequest, exempt: tuple[str, ...] = ()) -> Design:
     The fixed effects that are `exempt` from a penalty must be independent.
     """
     likelihood, rank, need_bars = model.likelihood, model.rank, model.need_bars
+    inflation = inflation_of(model.family)
     table, roles, notes = read_data(
-        model.formula, model.data, model.offset, model.weights, model.missing
+        model.formula, model.data, model.offset, model.weights, model.missing, inflation
     )
-    notes += suspect_values(read_formula(model.formula, roles["dot"], table.variables), table)
+    formula = read_formula(model.formula, roles["dot"], table.variables, inflation)
+    notes += suspect_values(formula, table)
     recipe = Recipe(
         model.formula,
         likelihood.family,
@@ -67,6 +69,7 @@ def design_of(model: ModelRequest, exempt: tuple[str, ...] = ()) -> Design:
         model.covar,
         rank.r or 1,
         full_rank=model.full_rank,
+        inflation=inflation,
         selects_slopes=model.selects_slopes,
         survival=None if model.survival is None else asdict(model.survival),
         **asdict(model.coding),

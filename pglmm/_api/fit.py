@@ -11,11 +11,13 @@ from numpy.typing import ArrayLike
 from pglmm import _checks as check
 from pglmm._api.refit import refit
 from pglmm._api.reporting import Reporting
-from pglmm._api.rows import interval_type, rows_of, weights_of
+from pglmm._api.rows import interval_table, interval_type, rows_of, weights_of
 from pglmm._data.design import Rows
 from pglmm._data.table import Columns, as_frame
 from pglmm._results import tables
 from pglmm._results.hazards import Baseline
+from pglmm._results.outcomes import predictions
+from pglmm._results.own import OwnCoefficients
 from pglmm._results.result import Path, Result
 from pglmm._results.sections import Summary
 from pglmm._results.summary import summarise
@@ -84,8 +86,25 @@ class Fit(Reporting):
         return random.reindex(columns=names, fill_value=0.0) + fixed.reindex(names, fill_value=0.0)
 
     def dispersion(self) -> float:
-        """The residual variance (Gaussian), the size (negative binomial), or else 1."""
+        """The Gaussian variance, negative binomial size, gamma shape or beta precision; else 1."""
         return self._result.dispersion()
+
+    def thresholds(self, errors: bool = False, level: float = 0.95) -> pd.Series | pd.DataFrame:
+        """Between an ordinal response's categories; with `errors`, a table as `coefficients`."""
+        return self._own("thresholds", errors, level)
+
+    def inflation(self, errors: bool = False, level: float = 0.95) -> pd.Series | pd.DataFrame:
+        """The coefficients of the logit of the chance of an extra zero, as in `thresholds`.
+
+        Where that chance is estimated as zero they are large and negative, with NaN for an error.
+        """
+        return self._own("inflation", errors, level)
+
+    def _own(self, kind: str, errors: bool, level: float) -> pd.Series | pd.DataFrame:
+        own = OwnCoefficients.required(self._design, kind)
+        if not check.flag("errors", errors):
+            return own.series(self._estimate.theta)
+        return own.table(self._result.uncertainty, check.number("level", level, 0, 1))
 
     def selected(self, terms: bool = False) -> Selected:
         """The fixed effects and the random slopes (or blocks) that are not zero.
@@ -178,7 +197,7 @@ class Fit(Reporting):
         marginal: bool = False,
         offset: Any = None,
         blocks: Mapping[Any, Any] | None = None,
-    ) -> pd.Series:
+    ) -> pd.Series | pd.DataFrame:
         """Predict for new rows, or for those of the fit.
 
         Parameters
@@ -186,7 +205,8 @@ class Fit(Reporting):
         newdata : DataFrame or mapping, optional
             A row with a missing covariate gets NaN. After `vc_fit` or `vc_select`, the new `X`.
         type : {"link", "response"}
-            For survival, the log of the relative hazard, or the relative hazard.
+            For survival, the log of the relative hazard, or the relative hazard. For an ordinal
+            response, "response" gives a DataFrame of each category's probability.
         fixed_only : bool
             If False, add the random effects of groups that the fit has seen.
         marginal : bool
@@ -206,11 +226,12 @@ class Fit(Reporting):
                 predictor.unknown_variances(rows, fixed_only).sum(axis=0) if marginal else 0 * eta
             )
             eta = predictor.mean(rows, eta, variance)
-        return pd.Series(rows.spread(eta), rows.index, name=type)
+        return predictions(self._design, rows, eta, type)
 
     def fitted(self, fixed_only: bool = True) -> pd.Series:
         """The linear predictor of the rows of the fit, as in glmmPen."""
-        return self.predict(fixed_only=fixed_only)
+        rows = self._rows(None, None, None, fixed_only, False)
+        return pd.Series(self._result.predictor.linear(rows, fixed_only), rows.index, name="link")
 
     @check.known_keywords
     def predict_interval(
@@ -254,7 +275,7 @@ class Fit(Reporting):
             weights_of(rows, weights),
             check.generator(seed),
         )
-        return pd.DataFrame(rows.spread(bounds.T), rows.index, ["lower", "upper"])
+        return interval_table(self._design, rows, type, bounds)
 
     def residuals(self, type: str = "deviance", *, seed: Seed = None) -> pd.Series:
         """Given the random effects: "deviance", "pearson", "response", "working" or "quantile".

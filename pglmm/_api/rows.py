@@ -3,12 +3,14 @@
 from collections.abc import Collection
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from pglmm import _checks as check
 from pglmm._data.design import Design, Rows
 from pglmm._data.from_blocks import BlockSource
 from pglmm._errors import InputError
+from pglmm._results.outcomes import outcomes
 from pglmm._types import Array
 
 
@@ -39,7 +41,17 @@ def interval_type(design: Design, type: str) -> str:
     type = check.choice("type", type, ("observation", "response", "link"))
     if type == "observation" and design.intervals is not None:
         raise InputError("For survival, use type='link' or 'response', or predict_survival.")
+    if type == "response" and design.response.categories is not None:
+        raise InputError(
+            "An ordinal response has no one mean. Use type='observation' or 'link', or see "
+            "marginal_means for the probabilities with their intervals."
+        )
     return type
+
+
+def interval_table(design: Design, rows: Rows, type: str, bounds: Array) -> pd.DataFrame:
+    table = pd.DataFrame(rows.spread(bounds.T), rows.index, ["lower", "upper"])
+    return outcomes(design, table) if type == "observation" else table
 
 
 def weights_of(rows: Rows, weights: ArrayLike) -> Array:

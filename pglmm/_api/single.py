@@ -60,7 +60,9 @@ def glmm(
     data : DataFrame or mapping
         pandas or polars. In a mapping, a value can be a matrix.
     family : str or family object
-        "binomial", "gaussian", "poisson", "negative_binomial", or ``Binomial(link="probit")``.
+        "binomial", "gaussian", "poisson", "negative_binomial", "ordinal", "gamma", "beta",
+        "zero_inflated_poisson" or "zero_inflated_negative_binomial". An object has options, as in
+        ``Binomial(link="probit")`` and ``ZeroInflated("poisson", "~ season")``.
     reml : bool
         For a Gaussian response, estimate the variances by restricted maximum likelihood, which
         does not understate them when groups are few.

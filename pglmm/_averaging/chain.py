@@ -112,12 +112,10 @@ class Mover:
 
     def _catch_up(self, state: State) -> None:
         """With what other updates have done to the state."""
-        grams, self._dispersions = (
-            self.stage.grams,
-            list(map(self.problem.dispersion, state.extras)),
-        )
+        grams = self.stage.grams
+        self._likelihoods = list(map(self.problem.likelihood_at, state.extras))
         if self._is_exact:
-            grams.weight[:, 0] = np.reciprocal(self._dispersions)
+            grams.weight[:, 0] = [1 / each.dispersion for each in self._likelihoods]
         if len(state.parts) > 1:
             self._others = state.parts.sum(axis=0) - state.parts[self.factor]
             grams.xy[:], grams.zy[:] = self._responses(self.sites.score(self._others))
@@ -136,14 +134,13 @@ class Mover:
         self._for_chains(8 * len(problem.y), locate, self.X, self.Z, self.groups.codes, places)
         if self._is_exact:
             return np.zeros((self.chains, self.groups.count))
-        f, loss = places.f + self._others, problem.likelihood.loss
+        f = places.f + self._others
         eta = f + problem.offset
-        if problem.likelihood.has_dispersion:
-            rows = np.array(
-                [loss(problem.y, *own) for own in zip(eta, self._dispersions, strict=True)]
-            )
+        if len(problem.likelihood.start):
+            pairs = zip(self._likelihoods, eta, strict=True)
+            rows = np.array([likelihood.loss(problem.y, own) for likelihood, own in pairs])
         else:
-            rows = loss(problem.y, eta, 1.0)
+            rows = problem.likelihood.loss(problem.y, eta)
         rows = f * (sites.weights * f / 2 - sites.weighted_z) - problem.weights * rows
         return self._by_chain.sum(rows.ravel()).reshape(self.chains, -1)
 

@@ -14,7 +14,7 @@ _STEPS = 2  # for each parameter, which together nearly forget the last value
 class OwnParameters:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.rate = problem, 0.0
-        count = int(problem.likelihood.has_dispersion)
+        count = len(problem.likelihood.start)
         self._log_steps = np.full(count, np.log(4 / problem.sample_size**0.5))
 
     def update(self, state: State, rng: np.random.Generator) -> None:
@@ -26,13 +26,9 @@ class OwnParameters:
         problem = self.problem
 
         def log_posterior(extras: Array) -> float:
-            dispersion = problem.dispersion(extras)
-            loss = float(problem.weights @ problem.likelihood.loss(problem.y, eta, dispersion))
-            return (
-                problem.constant(dispersion)
-                - loss
-                + log_prior_of_extras(problem.likelihood, extras)
-            )
+            likelihood = problem.likelihood_at(extras)
+            loss = float(problem.weights @ likelihood.loss(problem.y, eta))
+            return problem.constant(likelihood) - loss + log_prior_of_extras(likelihood, extras)
 
         here = log_posterior(current)
         for j in [*range(len(current))] * _STEPS:

@@ -78,7 +78,7 @@ class Chains:
             self._adapt(3 / (10 + i) ** 0.6, i <= _SETTLED * length)
             self._step()
             for c, (f, extras) in enumerate(zip(state.f, state.extras, strict=True)):
-                here = Sites.expanded(problem, problem.offset + f, problem.dispersion(extras))
+                here = Sites.expanded(problem, problem.offset + f, extras)
                 totals[:, c] += here.weights, here.score(f), f
             inside.append(state.inside.copy())
             logs.append(state.log_variances.copy())
@@ -169,7 +169,7 @@ def _state_at(starts: list[Posterior], count: int, rng: np.random.Generator) -> 
         rng.integers(len(FIXED_SCALES), size=chains),
         np.zeros((chains, problem.p)),
         [np.zeros((chains, term.groups.count, term.Z.shape[1])) for term in problem.terms],
-        np.log([[start.dispersion] * problem.likelihood.has_dispersion for start in starts]),
+        np.array([start.extras for start in starts]),
         np.zeros((len(problem.terms), chains, len(problem.y))),
         np.array([start.normal.fitted for start in starts]),
     )

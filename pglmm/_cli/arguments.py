@@ -116,8 +116,17 @@ def build_parser() -> argparse.ArgumentParser:
 
 def _model_options(parser: argparse.ArgumentParser, command: str) -> None:
     add = parser.add_argument_group("model").add_argument
-    add("--family", metavar="F", help="binomial (default), gaussian, poisson or negative_binomial")
-    add("--link", help="for binomial: logit (default), probit or cloglog")
+    add(
+        "--family",
+        metavar="F",
+        help="binomial (default), gaussian, poisson, negative_binomial, ordinal, gamma, beta, "
+        "zero_inflated_poisson or zero_inflated_negative_binomial",
+    )
+    add(
+        "--link",
+        help="for binomial or ordinal: logit (default) or probit; for binomial also cloglog",
+    )
+    add("--inflation", metavar="FORMULA", help='for the extra zeros, as in "~ x" (default: "~ 1")')
     if command != "average":
         add(
             "--covar", metavar="C",

@@ -23,7 +23,7 @@ from pglmm._cli.names import in_file_case
 from pglmm._cli.outputs import check_outputs, write_text
 from pglmm._data.table import Data, Table
 from pglmm._errors import DataWarning, InputError, warn
-from pglmm._families import Binomial, Gaussian, NegativeBinomial, Poisson
+from pglmm._families import FAMILIES, Family, ZeroInflated
 from pglmm._files.columns import Kind
 from pglmm._files.read import TableFile
 from pglmm._formula.syntax import parse
@@ -31,7 +31,6 @@ from pglmm._formula.terms import Formula, read_formula
 from pglmm._formula.words import resolved
 from pglmm._options import OptimControl, PriorControl, RControl, SelectControl, SurvivalControl
 
-_FAMILIES = {each.name: each for each in (Binomial(), Gaussian(), Poisson(), NegativeBinomial())}
 _Fitters = dict[str, Callable[..., Fit | Average]]
 _FITTERS: _Fitters = {"select": glmm_pen, "average": glmm_average, "fit": glmm, "lasso": glmm_lasso}
 _FOR_SURVIVAL: _Fitters = {"select": phmm_pen, "average": glmm_average, "fit": phmm}
@@ -46,11 +45,16 @@ def run_fit(arguments: argparse.Namespace, warned: list[str]) -> int:
     check_outputs({"--save": arguments.save, "--report": arguments.report}, [arguments.file])
     named = resolved(parse(arguments.formula), ()).variables()
     named += given(arguments, "weights offset").values()
+    if "inflation" in arguments:
+        _family(arguments)
+        named += resolved(parse(f"1 {arguments.inflation}"), ()).variables()
     file = table_file(arguments, named, warned)
     arguments = in_file_case(arguments, file)
     roles = list(given(arguments, "weights offset").values())
     dot = [name for name in file.names if name not in roles]
-    formula = read_formula(arguments.formula, dot, file.names)
+    formula = read_formula(
+        arguments.formula, dot, file.names, getattr(arguments, "inflation", None)
+    )
     fitter, options = _call(arguments, formula)
     data = _model_data(file, formula, roles)
     seed: int | None = getattr(arguments, "seed", secrets.randbelow(10**9))
@@ -119,7 +123,7 @@ def _call(
         options["refit"] = None if refit == "none" else refit
 
     if formula.is_survival and command != "lasso":
-        if given(arguments, "family link reml"):
+        if given(arguments, "family link inflation reml"):
             raise InputError(
                 "A Surv(time, event) response takes no --family or --link, nor --reml."
             )
@@ -127,9 +131,17 @@ def _call(
         return _FOR_SURVIVAL[command], options
     if "cut_num" in arguments:
         raise InputError("--cut-num is only for a Surv(time, event) response.")
-    name = check.choice("--family", getattr(arguments, "family", "binomial"), _FAMILIES)
-    options["family"] = replace(_FAMILIES[name], **given(arguments, "link"))
-    return _FITTERS[command], options
+    return _FITTERS[command], options | {"family": _family(arguments)}
+
+
+def _family(arguments: argparse.Namespace) -> Family:
+    family = FAMILIES[check.choice("--family", getattr(arguments, "family", "binomial"), FAMILIES)]
+    if isinstance(family, ZeroInflated):
+        check.choice("--link", getattr(arguments, "link", family.link), [family.link])
+        return replace(family, formula=getattr(arguments, "inflation", family.formula))
+    if "inflation" in arguments:
+        raise InputError("--inflation is only for a zero-inflated --family.")
+    return replace(family, link=getattr(arguments, "link", family.link))
 
 
 def _model_data(file: TableFile, formula: Formula, roles: list[str]) -> Table:

@@ -18,7 +18,7 @@ from pglmm._version import __version__
 
 def _common_record(fit: Fit | Average) -> dict[str, object]:
     design, variances = record_of(fit).design, fit.variances()
-    likelihood = design.problem.likelihood
+    likelihood, kind = design.problem.likelihood, design.likelihood.coefficients_name
     return {
         "version": __version__,
         "formula": design.source.text,
@@ -31,7 +31,7 @@ def _common_record(fit: Fit | Average) -> dict[str, object]:
         "fixef": fit.fixef().to_dict(),
         "variances": {own.name: variances[own.name].to_dict() for own in design.random},
         "dispersion": fit.dispersion(),
-    }
+    } | ({} if kind is None else {kind: getattr(fit, kind)().to_dict()})
 
 
 def average_record(average: Average) -> dict[str, object]:

@@ -28,9 +28,10 @@ def in_file_case(arguments: argparse.Namespace, file: TableFile) -> argparse.Nam
     for role in ("weights", "offset"):
         if role in given:
             given[role] = file.spelt(given[role])
-    formula = read_formula(arguments.formula, file.names, file.names)
+    formula = read_formula(arguments.formula, file.names, file.names, given.get("inflation"))
     own = {name: file.spelt(name) for name in (*formula.variables(), *formula.removed)}
-    given["formula"] = _respelt(arguments.formula, own)
+    for text in {"formula", "inflation"} & given.keys():
+        given[text] = _respelt(given[text], own)
     for flag in ("fixef_no_pen", "ranef_no_pen"):
         if flag in given:
             given[flag] = [_term(term, file, list(own.values())) for term in given[flag]]

@@ -42,7 +42,10 @@ def run_predict(arguments: argparse.Namespace, warned: list[str]) -> int:
 
     if not fit.converged:
         warn("The saved model did not converge, so its predictions may be wrong.", DataWarning)
-    if (lost := values.isna()).any():
+    if isinstance(values, pd.DataFrame):
+        values = values.rename(columns=lambda category: f"P({as_text(category)})")
+    values = pd.DataFrame(values)
+    if (lost := values.iloc[:, 0].isna()).any():
         warn(
             f"{lost.sum()} of {len(values)} rows have missing values, and so no prediction. The "
             f"first is {row_name(values.index, np.argmax(lost))}.",
@@ -52,7 +55,8 @@ def run_predict(arguments: argparse.Namespace, warned: list[str]) -> int:
         _warn_of_new_groups(source, data)
     row = "file_row" if file.sheet.row_names is None else "row_name"
     copied = {str(name): cells for name, cells in kept.to_dict("list").items()}
-    columns = {row: data.index.tolist(), **copied, type: values.tolist()}
+    predicted = {str(name): own.tolist() for name, own in values.items()}
+    columns = {row: data.index.tolist(), **copied, **predicted}
     if arguments.json:
         text = as_json({"type": type, "predictions": columns, "warnings": warned})
     else:

@@ -87,8 +87,7 @@ class Iterate:
 
     def moved(self, u: Array, eta: Array) -> Mode:
         problem = self.problem
-        dispersion = problem.dispersion(self.theta)
-        loss, score = problem.likelihood.loss_and_score(problem.y, eta, dispersion)
+        loss, score = problem.likelihood_at(self.theta).loss_and_score(problem.y, eta)
         total = float(problem.weights @ loss + u @ u / 2)
         return replace(self.mode, u=u, eta=eta, score=problem.weights * score, loss=total)
 

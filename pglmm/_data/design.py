@@ -106,6 +106,7 @@ class Rows:
     offset: Array
     random: list[tuple[Matrix, Indices]]  # each term's Z and group codes, -1 for an unseen group
     own_strata: Indices | None = None
+    W: Array | None = None  # the zero inflation's columns, standardised
 
     @property
     def strata(self) -> Indices:
@@ -125,7 +126,8 @@ class Rows:
             [(Z[some], codes[some]) for Z, codes in self.random],
         )
         complete = np.ones(len(index), dtype=bool)
-        return Rows(index, complete, self.X[some], self.offset[some], random, self.strata[some])
+        W = None if self.W is None else self.W[some]
+        return Rows(index, complete, self.X[some], self.offset[some], random, self.strata[some], W)
 
 
 class Source(Protocol):
@@ -156,6 +158,7 @@ class Design:
     y_scale: float = 1.0
     intervals: Intervals | None = None  # survival: the baseline's columns follow the named ones
     notes: tuple[str, ...] = ()  # what was dropped
+    inflation: Coefficients | None = None
 
     @property
     def likelihood(self) -> Likelihood:
@@ -332,6 +335,7 @@ def assemble(
         if not scale > 1e-12 * abs(mean[0]):
             raise InputError(f"The response {response.label!r}, less the offset, is constant.")
         y, offset, log_jacobian = (y - offset - centre) / scale, 0 * y, -size * np.log(scale)
+    likelihood = likelihood.for_data(y, weights, rows.W)
     problem = Problem(likelihood, y, weights, trials, offset, X, tuple(terms), size, log_jacobian)
     if intervals is not None:
         problem = intervals.split(problem, response, rows.strata)

@@ -241,7 +241,7 @@ def _check_identified(
     name: str, term: RandomTerm, response: Response, likelihood: Likelihood
 ) -> None:
     is_noise = term.groups.sizes.max() == 1 and np.ptp(np.abs(term.Z)) < 1e-12
-    if is_noise and response.trials.max() == 1 and likelihood.family in ("gaussian", "binomial"):
+    if is_noise and response.trials.max() == 1 and likelihood.support != "counts":
         raise InputError(
             f"The block {name!r} has one column for each row, so its variance is not identified "
             f"for this {likelihood.family} response. Drop it."

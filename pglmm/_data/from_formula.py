@@ -34,7 +34,7 @@ from pglmm._formula.syntax import Node
 from pglmm._formula.terms import Bar, Formula, read_formula, term_label
 from pglmm._model.covariance import Block, Covariance
 from pglmm._model.likelihoods import LIKELIHOODS
-from pglmm._model.matrices import dense
+from pglmm._model.matrices import dense, times
 from pglmm._model.problem import RandomTerm
 from pglmm._options import SurvivalControl, restored
 from pglmm._solvers.sizes import covariance_remedy
@@ -65,6 +65,7 @@ class Recipe:
     whole_terms: bool = False
     heredity: bool = False
     selects_slopes: bool = False  # then those two apply to the bar terms too
+    inflation: str | None = None  # its formula
     legacy: bool = False  # saved in format version 1, whose reading of some inputs was wrong
 
     @property
@@ -85,7 +86,12 @@ class Roles(TypedDict, total=False):
 
 
 def read_data(
-    formula: str, data: object, offset: object, weights: object, missing: str
+    formula: str,
+    data: object,
+    offset: object,
+    weights: object,
+    missing: str,
+    inflation: str | None = None,
 ) -> tuple[Table, Roles, list[str]]:
     """The complete rows of the columns that a model reads, what `Recipe` needs, and notes."""
     container = Data(data)
@@ -100,7 +106,7 @@ def read_data(
             roles[role] = value if isinstance(value, str) else name
             extra |= {} if isinstance(value, str) else {name: value}
     others = [name for name in container.names if name not in roles.values()]
-    parsed = read_formula(formula, others, container.names)
+    parsed = read_formula(formula, others, container.names, inflation)
     container.require(parsed.removed)
     names = [*parsed.variables(), *(name for name in roles.values() if name not in extra)]
     table, notes = complete_rows(container.table(dict.fromkeys(names), extra), missing)
@@ -139,7 +145,10 @@ class FormulaSource:
 
     def __init__(self, recipe: Recipe, table: Table) -> None:
         self._recipe, self.table, self.text = recipe, table, recipe.formula
-        self.formula = read_formula(recipe.formula, recipe.dot, table.variables)
+        self.formula = read_formula(recipe.formula, recipe.dot, table.variables, recipe.inflation)
+        if recipe.family == "ordinal":  # the thresholds hold an intercept
+            self.formula = replace(self.formula, fixed=replace(self.formula.fixed, intercept=True))
+        self.inflation: Prepared | None = None
         self.evaluator = Evaluator(recipe.legacy)
         self.faults = self.evaluator.faults
         self.strata = Strata(self.formula.strata, table, self.evaluator)
@@ -178,6 +187,12 @@ class FormulaSource:
             nodes.append(Node("name", self._recipe.offset))
         return sum((self.evaluator.numbers(n, table) for n in nodes), np.zeros(len(table.index)))
 
+    def inflation_columns(self, table: Table) -> Array | None:
+        if self.inflation is None:
+            return None
+        encoded = encode(self.formula.inflation, table, self.evaluator).select(self.inflation.kept)
+        return times(dense(encoded.values), self.inflation.coefficients.transform)
+
     def rows(self, newdata: object, offset: object, slopes: bool, groups: bool) -> Rows:
         formula, own_offset = self.formula, self._recipe.offset
         names = formula.fixed_variables() + formula.random_variables() * slopes
@@ -197,18 +212,17 @@ class FormulaSource:
         complete = ~np.any([np.zeros(len(whole.index), dtype=bool), *lost], axis=0)
         table = whole.take(np.flatnonzero(complete))
         if not complete.any():
-            return Rows(
-                whole.index, complete, np.zeros((0, len(self.fixed_columns))), np.zeros(0), []
-            )
+            W = None if self.inflation is None else np.zeros((0, len(self.inflation.kept)))
+            empty = np.zeros((0, len(self.fixed_columns)))
+            return Rows(whole.index, complete, empty, np.zeros(0), [], W=W)
         X = encode(formula.fixed, table, self.evaluator).select(self.fixed_columns).values
         random: list[tuple[Matrix, Indices]] = []
         for grouping, bars in self.random * slopes:
             Z = [dense(encode(b.effects, table, self.evaluator).select(k).values) for b, k in bars]
             codes = grouping.codes_in(table) if groups else np.full(len(table.index), -1)
             random.append((np.hstack(Z), codes))
-        return Rows(
-            whole.index, complete, X, self.offset(table), random, self.strata.codes_in(table)
-        )
+        strata, W = self.strata.codes_in(table), self.inflation_columns(table)
+        return Rows(whole.index, complete, X, self.offset(table), random, strata, W)
 
 
 def build_design(recipe: Recipe, table: Table, notes: list[str], need_bars: bool = True) -> Design:
@@ -234,6 +248,10 @@ def build_design(recipe: Recipe, table: Table, notes: list[str], need_bars: bool
         aliased=recipe.aliased, coding=recipe.coding,
     )  # fmt: skip
     source.fixed_columns = source.fixed_columns[fixed.kept]
+    if recipe.inflation is not None:
+        own = encode(formula.inflation, table, evaluator)
+        source.inflation = prepare(own, response.weights, centre=own.intercept, full_rank=True)
+        notes += [f"In the inflation's formula: {note}" for note in source.inflation.notes]
 
     by_factor: dict[frozenset[Node], list[Bar]] = {}
     for bar in formula.bars:
@@ -256,17 +274,19 @@ def build_design(recipe: Recipe, table: Table, notes: list[str], need_bars: bool
     notes += check_layout(random, fixed if recipe.full_rank else None, response, likelihood)
     everything = np.ones(len(table.index), dtype=bool)
     offset, intervals = source.offset(table), None
-    rows = Rows(table.index, everything, fixed.encoded.values, offset, random_rows, strata)
+    W = source.inflation_columns(table)
+    rows = Rows(table.index, everything, fixed.encoded.values, offset, random_rows, strata, W)
     if recipe.survival is not None:
         options = restored(SurvivalControl, recipe.survival)
         if recipe.legacy and are_grouped(response, options):
             evaluator.faults.append("it took heavily tied times as exact, which shrinks effects.")
             options = replace(options, ties="exact")
         intervals = Intervals.choose(response, options, source.strata.names, strata)
-    return assemble(
+    design = assemble(
         source, likelihood, response, rows, fixed, random,
         notes=notes, grouped=recipe.grouped, intervals=intervals,
     )  # fmt: skip
+    return replace(design, inflation=source.inflation.coefficients) if source.inflation else design
 
 
 def _grouping(bar: Bar, table: Table, weighted: Mask, evaluator: Evaluator) -> Grouping:

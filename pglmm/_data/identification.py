@@ -26,7 +26,7 @@ def check_groups(name: str, sizes: Array, likelihood: Likelihood) -> None:
             f"The grouping factor {name!r} has only one group, so no variance between "
             "groups can be estimated. Fit a plain GLM, or use data with more groups."
         )
-    if sizes.max() == 1 and likelihood.family in ("gaussian", "binomial"):
+    if sizes.max() == 1 and likelihood.support != "counts":
         raise InputError(
             f"The grouping factor {name!r} has one row for each group, so its variance is "
             f"not identified for this {likelihood.family} response. Use a coarser grouping."
@@ -50,7 +50,7 @@ def check_layout(
             )
     intercepts = [(own.name, term) for own, term in random if own.effects.is_intercept.any()]
     for name, term in intercepts:
-        if likelihood.family == "binomial" and _groups_are_unanimous(term, response):
+        if _groups_are_unanimous(term, response, likelihood):
             notes.append(
                 f"Separation: the response never varies within a group of {name!r}, so the size "
                 "of that variance and of the fixed effects means nothing. Fit a plain GLM to one "
@@ -121,7 +121,12 @@ def _inner_products(
     return pairs, gram / 2 / norms / norms[:, None], C[:, a, b].sum(axis=0) / norms
 
 
-def _groups_are_unanimous(term: RandomTerm, response: Response) -> bool:
+def _groups_are_unanimous(term: RandomTerm, response: Response, likelihood: Likelihood) -> bool:
+    if likelihood.support == "categories":
+        cells = (term.groups.codes + 1j * response.y)[response.weights > 0]
+        return len(np.unique(cells)) == len(np.unique(cells.real))
+    if likelihood.support != "successes":
+        return False
     successes = term.groups.sum(response.weights * response.y)
     failures = term.groups.sum(response.weights * (1 - response.y))
     return not np.minimum(successes, failures).any()

@@ -5,13 +5,34 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from pglmm import _limits as limits
 from pglmm._data.table import Columns, Table
 from pglmm._data.transforms import Evaluator
-from pglmm._data.values import as_factor, holds_numbers, require_finite, row_name
+from pglmm._data.values import (
+    Factor,
+    as_factor,
+    declared_factor,
+    holds_numbers,
+    is_ordered,
+    parsed_numbers,
+    require_finite,
+    row_name,
+)
 from pglmm._errors import InputError, listing
 from pglmm._formula.syntax import Node
 from pglmm._model.likelihoods import Likelihood
 from pglmm._types import Array
+
+# For each support: its upper end, the range in words, and what to do about a row outside it.
+_OPEN_RANGES = {
+    "positive": (np.inf, "above 0", "Model whether it is zero apart, and fit the other rows."),
+    "shares": (
+        1.0,
+        "strictly between 0 and 1",
+        "Divide per cents by 100, give counts as cbind(successes, failures) to the binomial "
+        "family, or pull exact zeros and ones in, as by (y (n - 1) + 0.5) / n.",
+    ),
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +45,7 @@ class Response:
     starts: Array | None = None  # survival only, as are the times at which the rows end
     times: Array | None = None
     notes: tuple[str, ...] = ()
+    categories: pd.Index | None = None  # ordinal only: `y` holds their positions
 
     @property
     def stays(self) -> tuple[Array, Array]:
@@ -45,16 +67,81 @@ def read_response(
         response = _successes(label, successes, failures, weights, table.index)
     elif likelihood.family == "binomial":
         response = read_binary(node, table, evaluator, weights)
+    elif likelihood.support == "categories":
+        response = read_ordinal(node, table, weights)
     else:
         y = evaluator.numbers(node, table)
-        if not likelihood.is_normal:
+        if likelihood.support == "counts":
             y = _counts(y, label, table.index)
+        elif likelihood.support in _OPEN_RANGES:
+            _require_inside(y, label, table.index, likelihood)
         response = Response(label, y, ones, weights)
     used = response.y[response.weights > 0]
     is_totals = response.trials.max() > 1 and len(used) and 0 < used[0] < 1
     if len(used) == 0 or (np.ptp(used) == 0 and not is_totals):
         raise InputError(f"The response {label!r} is constant, so there is nothing to model.")
     return response
+
+
+def _require_inside(y: Array, label: str, index: pd.Index, likelihood: Likelihood) -> None:
+    high, words, remedy = _OPEN_RANGES[likelihood.support]
+    outside = np.flatnonzero((y <= 0) | (y >= high))
+    for row in outside[:1]:
+        raise InputError(
+            f"A {likelihood.family} response is {words}, but {label!r} is {y[row]:g} in "
+            f"{row_name(index, row)}, and outside that range in {len(outside)} in all. {remedy}"
+        )
+
+
+def read_ordinal(node: Node, table: Table, weights: Array) -> Response:
+    """Its categories are those that occur in rows with weight."""
+    label, factor = node.label(), _ordered(node, table)
+    used = np.unique(factor.codes[weights > 0])
+    if len(used) > limits.CATEGORIES:
+        raise InputError(
+            f"The ordinal response {label!r} has {len(used)} categories, and the limit is "
+            f"{limits.CATEGORIES}. Merge some, or treat it as a measurement or a count."
+        )
+    empty = factor.levels.delete(used)
+    note = f"No row of {label!r} is in the categories {listing(empty)}, so they are left out."
+    y = np.minimum(used.searchsorted(factor.codes), len(used) - 1).astype(float)
+    return Response(
+        label, y, np.ones(len(y)), weights,
+        notes=(note,) * bool(len(empty)), categories=factor.levels[used],
+    )  # fmt: skip
+
+
+def _ordered(node: Node, table: Table) -> Factor:
+    label, evaluator = node.label(), Evaluator()  # it must not hold another table to these levels
+    series = table.variables[node.value] if node.kind == "name" else None
+    if isinstance(series, pd.Series) and not holds_numbers(series):
+        factor = declared_factor(series, label)
+        if is_ordered(series):
+            return factor
+        if holds_numbers(pd.Series(factor.levels)):
+            return factor.reordered(factor.levels.argsort())
+    elif isinstance(value := evaluator.evaluate(node, table), Factor):
+        factor, columns = value, (table.variables[name] for name in node.variables())
+        is_given = len(node.operands) > 1 or any(
+            isinstance(each, pd.Series) and is_ordered(each) for each in columns
+        )
+        if is_given or not np.isnan(parsed_numbers(factor.levels)).any():
+            return factor
+    else:
+        y = evaluator.numbers(node, table)
+        for row in np.flatnonzero(y % 1)[:1]:
+            raise InputError(
+                f"An ordinal response holds integers or ordered categories, but {label!r} is "
+                f"{y[row]:g} in {row_name(table.index, row)}. If each value is a category, write "
+                f"ordered({label}) in the formula."
+            )
+        return as_factor(pd.Series(y.astype(np.int64)), label)
+    name = next(iter(node.variables()), "y")
+    raise InputError(
+        f"The ordinal response {label!r} has labels with no order ({listing(factor.levels)}). Give "
+        f"them from lowest to highest: ordered({name}, levels=c('low', 'high')) in the formula, or "
+        "pandas.Categorical(values, ['low', 'high'], ordered=True) in the data."
+    )
 
 
 def _counts(values: Array, label: str, index: pd.Index) -> Array:

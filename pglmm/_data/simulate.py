@@ -4,10 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from pglmm import _checks as check
 from pglmm._errors import InputError
 from pglmm._families import Family, likelihood_of
+from pglmm._model.likelihoods import Likelihood, Ordinal
 from pglmm._types import Seed
 
 
@@ -25,6 +27,8 @@ def sim_data(
     seed: Seed = None,
     *,
     dispersion: float = 1.0,
+    thresholds: Sequence[float] = (-1.5, -0.5, 0.5, 1.5),
+    inflation: float = 0.25,
 ) -> pd.DataFrame:
     """Simulate grouped data in which the first predictors have fixed and random effects.
 
@@ -43,7 +47,11 @@ def sim_data(
         The correlation between any two predictors.
     seed : int, numpy.random.Generator or None
     dispersion : float
-        The Gaussian residual variance, or the negative binomial size.
+        As `Fit.dispersion` gives it.
+    thresholds : sequence of float
+        For an ordinal response, whose categories are 1, 2, ...
+    inflation : float
+        The probability of an extra zero, in a zero-inflated family.
 
     Returns
     -------
@@ -61,7 +69,8 @@ def sim_data(
     sd_raneff = check.number("sd_raneff", sd_raneff, 0, closed="low")
     dispersion = check.number("dispersion", dispersion, 0)
     shared = check.number("corr", corr or 0, -1 / max(ptot - 1, 1), 1)
-    likelihood, rng = likelihood_of(family), check.generator(seed)
+    likelihood = _with_parameters(likelihood_of(family), dispersion, thresholds, inflation)
+    rng = check.generator(seed)
     given = [0.0, *[1.0] * pnonzero] if beta is None else np.ravel(beta).tolist()
     effects = np.array([check.number("Each of beta", value, -np.inf) for value in given])
     if len(effects) not in (pnonzero + 1, ptot + 1):
@@ -86,8 +95,22 @@ def sim_data(
     deviations = sd_raneff * rng.standard_normal((nstudies, pnonzero + 1))
     eta = design[:, : len(effects)] @ effects
     eta += (design[:, : pnonzero + 1] * deviations[group]).sum(axis=1)
-    y = likelihood.sample(eta, np.ones(n), dispersion, rng)
+    y = likelihood.sample(eta, np.ones(n), rng) + isinstance(likelihood, Ordinal)
     frame = pd.DataFrame(X, columns=[f"x{j + 1}" for j in range(ptot)])
     frame.insert(0, "group", group + 1)
-    frame.insert(0, "y", y if likelihood.is_normal else y.astype(np.int64))
+    frame.insert(0, "y", y.astype(np.int64) if likelihood.is_discrete else y)
     return frame
+
+
+def _with_parameters(
+    likelihood: Likelihood, dispersion: float, thresholds: Sequence[float], inflation: float
+) -> Likelihood:
+    cuts = [
+        check.number("Each of thresholds", each, -np.inf) for each in np.ravel(thresholds).tolist()
+    ]
+    if not cuts or (np.diff(cuts) <= 0).any():
+        raise InputError(f"thresholds must be increasing, not {thresholds!r}.")
+    logit = special.logit([check.number("inflation", inflation, 0, 1, closed="low")])
+    if isinstance(likelihood, Ordinal):
+        return likelihood.with_cuts(np.array(cuts))
+    return likelihood.for_rows(np.ones((1, 1))).given(dispersion, logit)

@@ -60,6 +60,12 @@ def is_categorical(series: pd.Series) -> bool:
     return series.dtype.type is pd.CategoricalDtype.type
 
 
+def is_ordered(series: pd.Series) -> bool:
+    """An ordered categorical."""
+    dtype = series.dtype.pyarrow_dtype if isinstance(series.dtype, pd.ArrowDtype) else series.dtype
+    return bool(getattr(dtype, "ordered", False))
+
+
 def declared_factor(series: pd.Series, name: str) -> Factor:
     """As `as_factor`, but a categorical keeps the levels that do not occur."""
     if not is_categorical(series):

@@ -52,6 +52,7 @@ class Formula:
     dot: tuple[str, ...]  # the columns that '.' stands for
     removed: tuple[str, ...]  # the columns named after a minus sign
     strata: tuple[Node, ...] = ()  # each combination of their levels has its own baseline hazard
+    inflation: Terms = Terms(False, ())  # of the zeros
 
     @property
     def is_survival(self) -> bool:
@@ -59,7 +60,8 @@ class Formula:
 
     def fixed_variables(self) -> list[str]:
         others = (*self.offsets, *self.strata)
-        return self.fixed.variables() + [name for node in others for name in node.variables()]
+        own = self.fixed.variables() + self.inflation.variables()
+        return own + [name for node in others for name in node.variables()]
 
     def random_variables(self) -> list[str]:
         return [name for bar in self.bars for name in bar.effects.variables()]
@@ -74,7 +76,7 @@ class Formula:
 
     def nodes(self) -> list[Node]:
         """Every expression that is evaluated: all but the grouping factors."""
-        parts = (self.fixed, *(bar.effects for bar in self.bars))
+        parts = (self.fixed, self.inflation, *(bar.effects for bar in self.bars))
         factors = (node for part in parts for term in part.terms for node in term)
         return list(dict.fromkeys([self.response, *self.offsets, *self.strata, *factors]))
 
@@ -107,7 +109,10 @@ def is_survival(text: str) -> bool:
 
 
 def read_formula(
-    text: str, columns: Iterable[str], present: Container[str] | None = None
+    text: str,
+    columns: Iterable[str],
+    present: Container[str] | None = None,
+    inflation: str | None = None,
 ) -> Formula:
     """Interpret a formula. '.' stands for those of `columns` that have no other role.
 
@@ -154,9 +159,29 @@ def read_formula(
     dot = tuple(algebra.dot) if algebra.used_dot else ()
     removed = tuple(algebra.removed)
     formula = Formula(response, fixed, tuple(offsets), tuple(parsed), dot, removed, tuple(strata))
+    if inflation is not None:
+        formula = replace(formula, inflation=_inflation(inflation, response, present))
     if formula.is_survival:  # the baseline hazard is the intercept
         return replace(formula, fixed=replace(fixed, intercept=True))
     return formula
+
+
+def _inflation(text: str, response: Node, present: Container[str] | None) -> Terms:
+    own = read_formula(f"`(zeros)` {text}", ["."], present)
+    if (
+        own.bars
+        or own.offsets
+        or own.strata
+        or own.dot
+        or not (own.fixed.intercept or own.fixed.terms)
+    ):
+        raise InputError(
+            "The inflation's formula takes an intercept and named fixed terms, with no bar term, "
+            f"offset or '.', but is {text!r}."
+        )
+    if set(own.fixed.variables()) & set(response.variables()):
+        raise InputError(f"The response {response.label()!r} is in the inflation's formula.")
+    return own.fixed
 
 
 def _summands(node: Node) -> Iterator[Node]:

@@ -1,11 +1,12 @@
 """Whether counts vary more, given the random effects, than their family allows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
 
 from pglmm._laplace.objective import LaplacePoint
+from pglmm._model.likelihoods import Inflated
 
 _LEAST_DEGREES = 3.0  # of freedom; with fewer, nothing can be said
 
@@ -18,10 +19,13 @@ class Overdispersion:
 
 def overdispersion(point: LaplacePoint) -> Overdispersion | None:
     """For Poisson counts, or the binomial rows of several trials. None if there are too few."""
-    problem, likelihood = point.problem, point.problem.likelihood
+    problem, likelihood = point.problem, point.problem.likelihood_at(point.theta)
+    if isinstance(likelihood, Inflated):  # each row counts by the chance that it is no extra zero
+        weights = problem.weights * likelihood.chance_of_count(problem.y, point.mode.eta)
+        problem, likelihood = replace(problem, weights=weights), likelihood.counts
     is_binomial = likelihood.family == "binomial"
     rows = (problem.weights > 0) & (problem.trials > is_binomial)
-    trials, mean = problem.trials[rows], likelihood.mean(point.mode.eta[rows])
+    trials, mean = problem.trials[rows], likelihood.mean(point.mode.eta)[rows]
     prior = problem.weights[rows] / trials
     # The share of a row's variance that the random effects leave, and then the fixed ones.
     left = 1 - (point.mode.weights * point.leverages)[rows] / np.maximum(prior, 1)
@@ -29,7 +33,10 @@ def overdispersion(point: LaplacePoint) -> Overdispersion | None:
     if degrees < _LEAST_DEGREES:
         return None
     left *= degrees / (left @ np.maximum(prior, 1))
-    residual, variance = trials * (problem.y[rows] - mean), trials * likelihood.variance(mean, 1.0)
+    residual, variance = (
+        trials * (problem.y[rows] - mean),
+        trials * likelihood.variance(point.mode.eta)[rows],
+    )
     pearson = prior @ (residual**2 / np.maximum(variance, np.finfo(float).tiny))
 
     # Pearson's statistic is far from chi-squared for small means, where one event can make it. The

@@ -49,7 +49,7 @@ def variance_biases(point: LaplacePoint) -> list[Bias]:
     }
     terms = sorted(roughness, key=lambda term: -roughness[term])[:_MOST_TERMS]
     sites = Sites.expanded(
-        replace(problem, offset=0 * mode.eta), mode.eta, problem.dispersion(point.theta)
+        replace(problem, offset=0 * mode.eta), mode.eta, point.theta[problem.extras]
     )
     terms = [term for term in terms if roughness[term] >= _LEAST_ROUGHNESS]
     (slopes, informations, sites), found = _propagated(point, point.theta, sites), []
@@ -75,7 +75,7 @@ def _propagated(point: LaplacePoint, theta: Array, start: Sites) -> tuple[Array,
     problem, used = point.problem, np.flatnonzero(point.theta[: point.problem.p])
     X, pull = dense(problem.X[:, used]) * _REACH, point.gradient[used] * _REACH
     problem, loadings = replace(problem, offset=problem.fixed_part(theta)), Loadings(problem, theta)
-    dispersion, sites = problem.dispersion(theta), Sites(start.weights, start.score(problem.offset))
+    extras, sites = theta[problem.extras], Sites(start.weights, start.score(problem.offset))
     slopes, informations, last = np.zeros((3, len(problem.terms)))
     for iteration in range(_MAX_ITERATIONS):
         try:
@@ -95,6 +95,6 @@ def _propagated(point: LaplacePoint, theta: Array, start: Sites) -> tuple[Array,
             )
         if iteration and (np.abs(slopes - last) <= _TOLERANCE * informations).all():
             return slopes, informations, Sites(sites.weights, sites.score(-problem.offset))
-        rows = TiltedRows(problem, normal, sites, problem.offset + normal.fitted, dispersion)
-        sites, last = sites.towards(rows.improved(0.0)[0], _DAMPING), slopes.copy()
+        rows = TiltedRows(problem, normal, sites, problem.offset + normal.fitted, extras)
+        sites, last = sites.towards(rows.matched, _DAMPING), slopes.copy()
     return slopes * np.nan, informations, start

@@ -20,9 +20,8 @@ LAX = Stopping(gain=1e-3, iterations=100)
 
 def restarted(problem: Problem, theta: Array) -> Array:
     """Theta, fit to serve as a warm start."""
-    if not problem.likelihood.has_dispersion:
-        return theta
-    return np.append(theta[:-1], min(theta[-1], problem.likelihood.restart_log_dispersion))
+    own = problem.extras
+    return np.append(theta[: own.start], problem.likelihood.restarted(theta[own]))
 
 
 def optimise(

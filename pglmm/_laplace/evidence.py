@@ -37,7 +37,7 @@ class Posterior:
     variances: dict[int, float]  # of each random effect
     log_volumes: Array  # what the integral over each of those adds to the log evidence
     scale_weights: Array  # the log posterior probability of each of FIXED_SCALES
-    dispersion: float
+    extras: Array  # the family's own parameters
     sites: Sites
     normal: JointNormal
     layout: "Layout"
@@ -132,8 +132,8 @@ def posterior_of(
         [known.get(i, v) for i, v in zip(layout.owners, on_variances.mode / 4, strict=True)]
     )
     eta = likelihood.starting_eta(problem.y) if near is None else near.eta
-    dispersion, last = 1.0 if near is None else near.dispersion, np.inf
-    sites = Sites.expanded(problem, eta, dispersion) if near is None else near.sites
+    extras, last = likelihood.start if near is None else likelihood.restarted(near.extras), np.inf
+    sites = Sites.expanded(problem, eta, extras) if near is None else near.sites
     integral: _VarianceIntegral | None = None
     for iteration in range(1, _MAX_ITERATIONS + 1):
         try:
@@ -144,9 +144,9 @@ def posterior_of(
         mean = problem.offset + normal.fitted
         eta = eta + np.clip(mean - eta, -_LONGEST_STEP, _LONGEST_STEP)
         rows = (
-            ExactRows(problem, normal, dispersion)
+            ExactRows(problem, normal, extras)
             if likelihood.is_normal
-            else TiltedRows(problem, normal, sites, eta, dispersion)
+            else TiltedRows(problem, normal, sites, eta, extras)
         )
         integral = integral or _VarianceIntegral(layout, loadings, on_variances)
         used = 1 - normal.variances()
@@ -164,13 +164,13 @@ def posterior_of(
         is_settled = doubt < max(_TOLERANCE, _RELATIVE_TOLERANCE * (highest - value))
         if is_settled or iteration == _MAX_ITERATIONS:
             break
-        matched, dispersion = rows.improved(float(used.sum()))
+        matched, extras = rows.improved(float(used.sum()))
         sites, variances, last = sites.towards(matched, share), variances * np.exp(step), value
     by_scale = value + _at_each_scale(normal, layout.shares_scale)
     log_evidence = float(np.logaddexp.reduce(by_scale))
     return Posterior(
         log_evidence, dict(zip(layout.owners, variances.tolist(), strict=True)),
-        log_volumes, by_scale - log_evidence, dispersion, sites, normal, layout,
+        log_volumes, by_scale - log_evidence, extras, sites, normal, layout,
         bool(is_settled),
     )  # fmt: skip
 
@@ -195,7 +195,7 @@ def reduced(model: Posterior, layout: Layout) -> Posterior:
     total = np.logaddexp.reduce(after)
     return Posterior(
         model.log_evidence + total - before - model.log_volumes[~kept].sum(),
-        variances, model.log_volumes[kept], after - total, model.dispersion, model.sites, normal,
+        variances, model.log_volumes[kept], after - total, model.extras, model.sites, normal,
         layout, False,
     )  # fmt: skip
 

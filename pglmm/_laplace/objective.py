@@ -7,6 +7,7 @@ import numpy as np
 
 from pglmm._errors import InputError
 from pglmm._laplace.restricted import Restriction
+from pglmm._model.likelihoods import Likelihood
 from pglmm._model.matrices import columns_of, times
 from pglmm._model.problem import Problem
 from pglmm._solvers.marginal import MarginalPoint
@@ -39,8 +40,9 @@ class LaplacePoint(MarginalPoint):
         except np.linalg.LinAlgError:
             self.value = np.inf
             return
-        constant = problem.constant(problem.dispersion(theta))
-        self.value = self.mode.loss + self.mode.precision.log_determinant / 2 - constant
+        constant = problem.constant(problem.likelihood_at(theta))
+        self._exact = self.mode.observed or self.mode
+        self.value = self.mode.loss + self._exact.precision.log_determinant / 2 - constant
         self.value += self._restriction.value if self._restriction else 0.0
 
     def at(self, theta: Array) -> "LaplacePoint":
@@ -53,7 +55,7 @@ class LaplacePoint(MarginalPoint):
 
         The last is how the log-determinant changes with X beta, directly and through the mode.
         """
-        mode, loadings = self.mode, self.mode.loadings
+        mode, loadings = self._exact, self.mode.loadings
         spread = mode.precision.spread()
         leverages = loadings.leverages(spread)
         if self.problem.likelihood.is_normal:  # its weights do not move
@@ -82,7 +84,7 @@ class LaplacePoint(MarginalPoint):
         return bool(np.isfinite(self.value) and self.roughness > BREAKDOWN)
 
     def _gradient(self) -> Array:
-        problem, mode = self.problem, self.mode
+        problem, mode = self.problem, self._exact
         spread, leverages, shift, through_determinant = self._sensitivities
         by_eta = through_determinant - mode.score
         by_loadings = [
@@ -99,26 +101,25 @@ class LaplacePoint(MarginalPoint):
             by_loadings, self._restriction.by_values() if self._restriction else (), strict=False
         ):
             by_values += more
-        follows = mode.loadings.dot(shift) if problem.likelihood.has_dispersion else 0.0
+        follows = mode.loadings.dot(shift) if len(problem.likelihood.start) else 0.0
 
-        def of_dispersion(dispersion: float) -> float:
-            loss, score = problem.likelihood.loss_and_score(problem.y, mode.eta, dispersion)
-            second = problem.likelihood.curvature(problem.y, mode.eta, dispersion)[0]
-            rows = loss + leverages * second / 2 + follows * score
-            return float(problem.weights @ rows)
+        def of_likelihood(likelihood: Likelihood) -> float:
+            loss, score = likelihood.loss_and_score(problem.y, mode.eta)
+            second = likelihood.curvature(problem.y, mode.eta)[0] * (mode.weights != 0)
+            return float(problem.weights @ (loss + leverages * second / 2 + follows * score))
 
         for_beta = -mode.score if self.approximate else by_eta
-        return self._chain_rule(for_beta, by_loadings, of_dispersion)
+        return self._chain_rule(for_beta, by_loadings, of_likelihood)
 
-    def _by_dispersion(self, of_dispersion: Callable[[float], float]) -> float:
+    def _by_extras(self, of_likelihood: Callable[[Likelihood], float]) -> list[float]:
         problem, mode = self.problem, self.mode
         if not problem.likelihood.is_normal:
-            return super()._by_dispersion(of_dispersion)
+            return super()._by_extras(of_likelihood)
         left = (
             np.count_nonzero(problem.weights) + problem.empty_rows - mode.weights @ self.leverages
         )
         restricted = self._restriction.by_log_dispersion() if self._restriction else 0.0
-        return float(left + mode.u @ mode.u) / 2 - mode.loss + restricted
+        return [float(left + mode.u @ mode.u) / 2 - mode.loss + restricted]
 
     @cached_property
     def ignored_gradient(self) -> Array:

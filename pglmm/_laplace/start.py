@@ -23,12 +23,12 @@ _TOTAL_STARTING_VARIANCE = 6.0
 
 def _least_squares_start(glm: Problem, columns: Indices) -> Array:
     """Theta with these columns fitted to the linked response, less the offset."""
-    theta = np.zeros(glm.size)
+    theta = np.append(np.zeros(glm.p), glm.likelihood.start)
     if len(columns):
         X = glm.X[:, columns]
         X = dense(X) if len(columns) == 1 else X
         target = glm.likelihood.starting_eta(glm.y)
-        weights = glm.weights * glm.likelihood.curvature(glm.y, target, 1.0)[0]
+        weights = glm.weights * glm.likelihood_at(theta).working_weights(glm.y, target)
         weighted = scaled_rows(X, weights)
         theta[columns] = solve_positive(
             product(X, weighted), times(weighted.T, target - glm.offset)
@@ -43,7 +43,7 @@ def fit_glm(problem: Problem, penalty: Penalty, free: Mask, start: Array | None 
     """Fit the model without its random effects. All vectors have the mixed model's length."""
     glm = problem.without_random_effects()
     index = np.arange(glm.size)
-    index[problem.p :] = problem.size - 1
+    index[problem.p :] += problem.size - glm.size
     penalty, free = penalty.on(index), free[index]
     if start is None:
         theta = _least_squares_start(glm, np.flatnonzero((free & ~penalty.penalised)[: glm.p]))

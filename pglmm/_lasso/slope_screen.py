@@ -38,9 +38,7 @@ def cross_validated_support(penalties: Penalties, rng: np.random.Generator) -> I
     for models in zip(*(path.solutions(lambdas) for path in [whole, *paths]), strict=False):
         first, *others = (model.theta for _, model in models)
         eta = np.choose(fold, [glm.fixed_part(theta) for theta in others])
-        losses.append(
-            glm.weights @ glm.likelihood.loss(glm.y, eta, glm.dispersion(whole.null.model.theta))
-        )
+        losses.append(glm.weights @ glm.likelihood_at(whole.null.model.theta).loss(glm.y, eta))
         thetas.append(first)
         if len(losses) - np.argmin(losses) > _PATIENCE:
             break

@@ -13,6 +13,7 @@ import numpy as np
 
 from pglmm._compiled import compiled
 from pglmm._mcecm.whitening import Whitened
+from pglmm._model.likelihoods import Likelihood
 from pglmm._model.problem import Problem
 from pglmm._solvers.loadings import Loadings
 from pglmm._solvers.marginal import MarginalPoint
@@ -102,11 +103,11 @@ class WhitenedPoint(MarginalPoint):
         by_values = groups.apply(rows, by_rows)
         by_eta = -scores[:, 0] - weights * self.mode.loadings.dot(adjoint.ravel())
 
-        def of_dispersion(dispersion: float) -> float:
-            losses = whitened.sweep(expectation.u, dispersion).losses()
+        def of_likelihood(likelihood: Likelihood) -> float:
+            losses = whitened.sweep(expectation.u, likelihood).losses()
             return float(np.vdot(losses, expectation.weights))
 
-        return self._chain_rule(by_eta, [(part, by_values)], of_dispersion)
+        return self._chain_rule(by_eta, [(part, by_values)], of_likelihood)
 
 
 class QPoint(WhitenedPoint):

@@ -37,8 +37,8 @@ class QReference:
                 effects[:, j] = drawn[:, position[column]]
             else:  # the reference has no such effect, so there the posterior is the prior
                 effects[:, j] = np.random.default_rng(column).standard_normal(effects[:, j].shape)
-        dispersion = problem.dispersion(theta)
+        likelihood = problem.likelihood_at(theta)
         centre, loadings = problem.fixed_part(theta), term.Z @ gamma[:, used]
-        losses = Sweep(problem, dispersion, centre, loadings, effects).losses()
+        losses = Sweep(problem, likelihood, centre, loadings, effects).losses()
         prior = np.vdot(drawn, drawn) / drawn.shape[2] + drawn[..., 0].size * np.log(2 * np.pi)
-        return float(2 * (losses.mean(axis=1).sum() - problem.constant(dispersion)) + prior)
+        return float(2 * (losses.mean(axis=1).sum() - problem.constant(likelihood)) + prior)

@@ -8,6 +8,7 @@ import numpy as np
 
 from pglmm._compiled import compiled
 from pglmm._model.groups import Batch
+from pglmm._model.likelihoods import Likelihood
 from pglmm._model.problem import Problem
 from pglmm._threads import ordered_map
 from pglmm._types import Array, Indices
@@ -26,9 +27,9 @@ class Sweep:
     """
 
     def __init__(
-        self, problem: Problem, dispersion: float, centre: Array, loadings: Array, draws: Array
+        self, problem: Problem, likelihood: Likelihood, centre: Array, loadings: Array, draws: Array
     ) -> None:
-        self.problem, self.dispersion, self._likelihood = problem, dispersion, problem.likelihood
+        self.problem, self._likelihood = problem, likelihood
         self.centre, self.loadings, self.draws = centre, loadings, np.ascontiguousarray(draws)
         self._groups, self._entries = problem.terms[0].groups, len(centre) * draws.shape[2]
         self._is_parallel = self._entries > _PARALLEL_ENTRIES
@@ -43,24 +44,25 @@ class Sweep:
     def _each(self, work: Callable[[Batch], R]) -> Iterator[tuple[Batch, R]]:
         return zip(self._batches, ordered_map(work, self._batches, self._is_parallel), strict=True)
 
-    def _at(self, batch: Batch) -> tuple[Array, Array, float]:
-        """The arguments of a likelihood."""
+    def _at(self, batch: Batch) -> tuple[Likelihood, Array, Array]:
+        """The batch's likelihood, and its arguments."""
         loadings = self.loadings[batch.rows]
         if len(self.draws) > 1:
             eta = batch.groups.apply(loadings, self.draws[batch.which])
             eta += self.centre[batch.rows, None]
         else:
             eta = np.concatenate([self.centre[batch.rows, None], loadings], axis=1) @ self._shared
-        return self.problem.y[batch.rows, None], eta, self.dispersion
+        return self._likelihood.on((batch.rows, None)), self.problem.y[batch.rows, None], eta
 
     def losses(self, keep_scores: bool = False) -> Array:
         """(groups, M)."""
 
         def of_batch(batch: Batch) -> Array:
+            likelihood, y, eta = self._at(batch)
             if keep_scores and self._entries <= _KEPT_ENTRIES:
-                loss, self._scores[batch] = self._likelihood.loss_and_score(*self._at(batch))
+                loss, self._scores[batch] = likelihood.loss_and_score(y, eta)
             else:
-                loss = self._likelihood.loss(*self._at(batch))
+                loss = likelihood.loss(y, eta)
             return batch.groups.cross(self.problem.weights[batch.rows, None], loss)[:, 0]
 
         total = np.zeros((self._groups.count, self.draws.shape[2]))
@@ -73,7 +75,9 @@ class Sweep:
 
         def of_batch(batch: Batch) -> Array:
             score = self._scores.pop(batch, None)
-            score = self._likelihood.loss_and_score(*self._at(batch))[1] if score is None else score
+            if score is None:
+                likelihood, y, eta = self._at(batch)
+                score = likelihood.loss_and_score(y, eta)[1]
             means = np.empty((len(score), 1 + self.draws.shape[1]))
             draws = self.draws[batch.which] if len(self.draws) > 1 else self.draws
             _mean_scores(batch.groups.codes, score, weights[batch.which], draws, means)

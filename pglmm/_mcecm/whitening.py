@@ -11,6 +11,7 @@ import numpy as np
 
 from pglmm._compiled import compiled
 from pglmm._mcecm.sweep import Sweep
+from pglmm._model.likelihoods import Likelihood
 from pglmm._model.problem import Problem
 from pglmm._solvers.modes import Mode
 from pglmm._solvers.precision import BlockPrecision
@@ -25,7 +26,7 @@ class Whitened:
     ) -> None:
         """`centre` is the linear predictor at the mean."""
         self.problem = problem
-        self.dispersion = problem.dispersion(theta)
+        self.likelihood = problem.likelihood_at(theta)
         self.part = part = precision.part
         self.groups = part.groups
         self.mean = mean.reshape(-1, part.width)  # (K, r)
@@ -52,8 +53,8 @@ class Whitened:
         """The inverse of `effects`."""
         return np.linalg.solve(self.root, effects - self.mean[:, :, None]).astype(float, copy=False)
 
-    def sweep(self, u: Array, dispersion: float | None = None) -> Sweep:
-        return Sweep(self.problem, dispersion or self.dispersion, self.centre, self.loadings, u)
+    def sweep(self, u: Array, likelihood: Likelihood | None = None) -> Sweep:
+        return Sweep(self.problem, likelihood or self.likelihood, self.centre, self.loadings, u)
 
     def energies(self, u: Array) -> Array:
         """(groups, draws): minus the log of the joint density, without constants."""
@@ -66,7 +67,7 @@ class Whitened:
 
     def log_likelihood(self, logs: Array) -> float:
         """From the log of each group's integral of exp(-energy) over u."""
-        constant = self.problem.constant(self.dispersion)
+        constant = self.problem.constant(self.likelihood)
         return float(logs.sum() - self.log_determinant / 2 + constant)
 
 

@@ -11,7 +11,7 @@ from pglmm._types import Array, Mask
 
 @dataclass(frozen=True)
 class Size:
-    """A model's degrees of freedom. The dispersion counts with the fixed effects."""
+    """A model's degrees of freedom. The family's own count with the fixed effects."""
 
     fixed: int
     random: int
@@ -25,7 +25,7 @@ class Size:
             term.covariance.degrees_of_freedom(rows)
             for term, rows in zip(problem.terms, alive, strict=True)
         )
-        return cls(int(counted[: problem.p].sum()) + problem.likelihood.has_dispersion, random)
+        return cls(int(counted[: problem.p].sum()) + len(problem.likelihood.start), random)
 
     @property
     def total(self) -> int:
@@ -54,5 +54,5 @@ def criteria(
 
 def search_price(problem: Problem, size: Size) -> float:
     """What the extended BIC adds to BIC: twice the log of the number of models of this size."""
-    p, k = problem.p, size.fixed - problem.likelihood.has_dispersion
+    p, k = problem.p, size.fixed - len(problem.likelihood.start)
     return 2 * (math.lgamma(p + 1) - math.lgamma(k + 1) - math.lgamma(p - k + 1))

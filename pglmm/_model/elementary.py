@@ -16,6 +16,7 @@ _LOWEST, _HIGHEST = -708.0, 709.0  # 2^k is a normal number between them
 _LOG_2_HEAD, _LOG_2_REST = 0.693147180369123816490, 1.90821492927058770002e-10
 _ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the lowest bits
 _EXP_SERIES = tuple(1 / math.factorial(n) for n in range(2, 14))
+_BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6)
 _ATANH_SERIES = tuple(2 / (2 * n + 1) for n in range(16))
 
 
@@ -84,6 +85,24 @@ def _logistic_slopes(x: Array, out: Array) -> None:
         out[1, i] = out[0, i] * larger * (tail - 1 if x[i] > 0 else 1 - tail)
 
 
+@compiled_as_written
+def _gamma_slopes(x: Array, out: Array) -> None:
+    """By eight steps of their recurrences, and then their asymptotic series."""
+    for i in range(len(x)):
+        first = second = third = 0.0
+        for k in range(8):
+            r = 1 / (x[i] + k)
+            first, second, third = first - r, second + r * r, third - 2 * r * r * r
+        r = 1 / (x[i] + 8)
+        s, a, b, c = r * r, 0.0, 0.0, 0.0
+        for n in range(len(_BERNOULLI), 0, -1):
+            own = _BERNOULLI[n - 1]
+            a, b, c = (a + own / (2 * n)) * s, (b + own) * s, (c + own * (2 * n + 1)) * s
+        out[0, i] = first - np.log(r) - r / 2 - a
+        out[1, i] = second + r * (1 + r / 2 + b)
+        out[2, i] = third - s * (1 + r + c)
+
+
 def _each(loop: Callable[[Array, Array], None], x: Array, results: int) -> Array:
     x = np.asarray(x, dtype=float)
     out = np.empty((results, x.size))
@@ -109,3 +128,8 @@ def logistic_slopes(x: Array) -> tuple[Array, Array]:
     """The first two derivatives of the logistic function."""
     both = _each(_logistic_slopes, x, 2)
     return both[0], both[1]
+
+
+def gamma_slopes(x: Array) -> Array:
+    """The first three derivatives of log Gamma(x), stacked, for x of at least one."""
+    return _each(_gamma_slopes, x, 3)

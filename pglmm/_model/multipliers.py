@@ -44,9 +44,8 @@ class Penalties:
             row_of = self.leaders[i][term.covariance.row_of]
             groups.append(sum(map(len, lambdas)) + row_of)
             lambdas.append(lambda1 * rows)
-        if problem.likelihood.has_dispersion:
-            groups.append(np.array([sum(map(len, lambdas))]))
-            lambdas.append(np.zeros(1))
+        groups.append(sum(map(len, lambdas)) + np.arange(len(problem.likelihood.start)))
+        lambdas.append(np.zeros(len(problem.likelihood.start)))
         return self.shape.at(
             np.concatenate(groups),
             np.concatenate(lambdas),

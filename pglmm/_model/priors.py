@@ -141,6 +141,7 @@ class Prior:
             f"intercept; half-t({_TAIL:g}) of scale {self.family_scale:.3g} for a group SD.",
             *[f"The SD that the dispersion stands for: half-t({_TAIL:g}) of scale 1."]
             * likelihood.has_dispersion,
+            *[likelihood.coefficients_prior] * bool(likelihood.n_coefficients),
         ]
 
     def most_share(self, among: int) -> float:
@@ -169,9 +170,13 @@ def log_prior_of_counts(slopes: int, among: int, beside: int, could_be: int) -> 
 
 
 def log_prior_of_extras(likelihood: Likelihood, extras: Array) -> float:
-    """A dispersion's: the standard deviation that it stands for is half-t, of scale one."""
-    variance = math.exp(extras[0] if likelihood.is_normal else -extras[0])
-    return log_variance_kernel(variance, 1.0, _GIVEN_RISE)
+    """Coefficients are standard logistic. The SD that a dispersion stands for is half-t."""
+    own = extras[: likelihood.n_coefficients].tolist()
+    total = -sum(abs(each) + 2 * math.log1p(math.exp(-abs(each))) for each in own)
+    if likelihood.has_dispersion:
+        variance = math.exp(extras[-1] if likelihood.is_normal else -extras[-1])
+        total += log_variance_kernel(variance, 1.0, _GIVEN_RISE)
+    return float(total)
 
 
 @compiled

@@ -1,7 +1,7 @@
 """The model and its data as plain, standardised arrays.
 
 All parameters live in one vector, `theta`: beta, then each random term's covariance parameters,
-then the log of the dispersion if the family has one.
+then the family's extras, which end in the log of the dispersion if it has one.
 """
 
 import math
@@ -58,7 +58,12 @@ class Problem:
     def size(self) -> int:
         """The length of theta."""
         random = sum(term.covariance.size for term in self.terms)
-        return self.p + random + self.likelihood.has_dispersion
+        return self.p + random + len(self.likelihood.start)
+
+    @cached_property
+    def extras(self) -> slice:
+        """Where the family's own parameters are in theta."""
+        return slice(self.size - len(self.likelihood.start), self.size)
 
     def gammas(self, theta: Array) -> list[Array]:
         """Each term's Gamma."""
@@ -95,6 +100,16 @@ class Problem:
         lowest, highest = _LOG_DISPERSION_RANGE
         return math.exp(min(max(theta[-1], lowest), highest))
 
+    def coefficients(self, theta: Array) -> Array:
+        """The family's own."""
+        return theta[len(theta) - len(self.likelihood.start) :][: self.likelihood.n_coefficients]
+
+    def likelihood_at(self, theta: Array) -> Likelihood:
+        """With its own parameters set. The extras alone serve as theta too."""
+        if len(self.likelihood.start) == 0:
+            return self.likelihood
+        return self.likelihood.given(self.dispersion(theta), self.coefficients(theta))
+
     def fixed_part(self, theta: Array) -> Array:
         """offset + X beta."""
         beta = theta[: self.p]
@@ -103,19 +118,17 @@ class Problem:
             return self.offset + self.X[:, used] @ beta[used]
         return self.offset + self.X @ beta
 
-    def constant(self, dispersion: float) -> float:
+    def constant(self, likelihood: Likelihood) -> float:
         """The part of the log-likelihood that does not depend on the linear predictor."""
-        if not self.likelihood.has_dispersion:
-            return self._fixed_constant
-        return self._constant(dispersion)
+        return self._constant(likelihood) if len(likelihood.start) else self._fixed_constant
 
-    def _constant(self, dispersion: float) -> float:
-        own = self.likelihood.constant(self.y, self.weights, self.trials, dispersion)
-        return own + self.log_jacobian - self.empty_rows / 2 * math.log(2 * math.pi * dispersion)
+    def _constant(self, likelihood: Likelihood) -> float:
+        own = likelihood.constant(self.y, self.weights, self.trials) + self.log_jacobian
+        return own - self.empty_rows / 2 * math.log(2 * math.pi * likelihood.dispersion)
 
     @cached_property
     def _fixed_constant(self) -> float:
-        return self._constant(1.0)
+        return self._constant(self.likelihood)
 
     @cached_property
     def mean_response(self) -> float:
@@ -131,11 +144,7 @@ class Problem:
     @cached_property
     def information_count(self) -> float:
         """How many rows carry information: the rarer outcome, or the non-zero counts."""
-        rows = float(np.count_nonzero(self.weights) + self.empty_rows)
-        if self.likelihood.family == "binomial":
-            rarer = min(self.mean_response, 1 - self.mean_response)
-            return float(rarer * self.weights.sum())
-        return rows if self.likelihood.is_normal else float((self.y * self.weights > 0).sum())
+        return self.likelihood.informative_rows(self.y, self.weights) + self.empty_rows
 
     def new_effects(self, theta: Array, rng: np.random.Generator) -> list[Array]:
         """Each term's (groups, q), drawn from their distribution."""
@@ -151,7 +160,7 @@ class Problem:
         for term, effects in zip(self.terms, self.new_effects(theta, rng), strict=True):
             eta = eta + term.groups.apply(term.Z, effects[:, :, None])[:, 0]
         sizes = self.likelihood.sizes(self.weights, self.trials)
-        return self.likelihood.sample(eta, sizes, self.dispersion(theta), rng)
+        return self.likelihood_at(theta).sample(eta, sizes, rng)
 
     def without_random_effects(self) -> "Problem":
         """The plain GLM."""

@@ -15,6 +15,7 @@ from pglmm._limits import check_array
 from pglmm._mcecm.samplers.base import CHAINS
 from pglmm._results.average import AverageResult
 from pglmm._results.on_demand import effect_draws
+from pglmm._results.own import OwnCoefficients
 from pglmm._results.predict import Predictor
 from pglmm._results.result import Result
 from pglmm._results.tables import named_draws
@@ -89,6 +90,9 @@ def _parameters(result: AverageResult) -> dict[str, Variable]:
         "fixef": (result.coefficients.to_numpy(copy=True), {"column": result.coefficients.columns}),
         "sd": (np.sqrt(variances.to_numpy()), {"effect": effects}),
     }
+    if coefficients := OwnCoefficients.of(result.design):
+        values = result.own_draws(coefficients).to_numpy()
+        found[coefficients.kind] = values, {"coefficient": coefficients.names}
     if result.design.problem.likelihood.has_dispersion:
         found["dispersion"] = (
             np.array([result.scale.dispersion(each) for each in result.thetas]),

@@ -13,10 +13,12 @@ from pglmm._api.fitter import BUILDERS
 from pglmm._api.screening import screen_random_effects
 from pglmm._data.from_formula import read_data
 from pglmm._data.grouping import Grouping
+from pglmm._data.response import read_ordinal
 from pglmm._data.table import Columns, Data, Table, Variable
 from pglmm._data.transforms import Evaluator
 from pglmm._data.values import Factor
 from pglmm._errors import DataWarning, InputError, warn
+from pglmm._families import ZeroInflated
 from pglmm._formula.syntax import Node
 from pglmm._formula.terms import read_formula
 from pglmm._resampling.gather import collected_warnings
@@ -49,10 +51,13 @@ class Analysis:
             raise InputError("bicq_posterior holds one data set's draws, so it cannot be shared.")
         request = BUILDERS[fitter](formula, data, **options) if fitter in BUILDERS else None
         missing = check.choice("missing", options.get("missing", "drop"), ("drop", "raise"))
+        family = options.get("family")
+        inflation = family.formula if isinstance(family, ZeroInflated) else None
+        self._is_ordinal = request is not None and request.model.likelihood.family == "ordinal"
         table, roles, notes = read_data(
-            formula, data, options.get("offset"), options.get("weights"), missing
+            formula, data, options.get("offset"), options.get("weights"), missing, inflation
         )
-        self.formula = read_formula(formula, roles.pop("dot"), table.variables)
+        self.formula = read_formula(formula, roles.pop("dot"), table.variables, inflation)
         if not self.formula.bars:
             raise InputError("The formula has no groups. Add a bar term such as '(1 | group)'.")
         self._fitter, self._text, self._options = fitter, formula, options | roles
@@ -77,10 +82,22 @@ class Analysis:
 
     def factors(self) -> dict[str, Factor]:
         """Each categorical covariate, on all the rows."""
-        parts = [self.formula.fixed, *(bar.effects for bar in self.formula.bars)]
+        parts = [
+            self.formula.fixed,
+            self.formula.inflation,
+            *(bar.effects for bar in self.formula.bars),
+        ]
         nodes = dict.fromkeys(node for part in parts for term in part.terms for node in term)
         values = {node.label(): Evaluator().evaluate(node, self.table) for node in nodes}
         return {name: each for name, each in values.items() if isinstance(each, Factor)}
+
+    def categories(self) -> dict[str, Factor]:
+        """An ordinal response."""
+        if not self._is_ordinal:
+            return {}
+        response = read_ordinal(self.formula.response, self.table, np.ones(self.n_rows))
+        assert response.categories is not None
+        return {response.label: Factor(response.y.astype(np.intp), response.categories)}
 
     def strata(self) -> dict[str, Factor]:
         return {node.label(): Evaluator().labels(node, self.table) for node in self.formula.strata}

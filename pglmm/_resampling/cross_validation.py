@@ -59,11 +59,11 @@ def cross_validate(
 
         - `groups`: those left out, if whole groups were.
         - `n_train`, `n_test`: the rows fitted and scored.
-        - `n_unscored`: rows left out that have a covariate's level that the fit never saw.
+        - `n_unscored`: rows left out that have a level or a category that the fit never saw.
         - `deviance`: the mean unit deviance, weighted by prior weights and binomial trials.
           For survival, -2 times the mean log-likelihood.
         - `auc` (binomial; NaN if the fold has one outcome only), Harrell's `concordance`
-          (survival), or else `rmse`.
+          (survival), or else `rmse`, which for an ordinal response is in categories.
         - `n_fixed`, `n_random`: how many fixed effects and slopes were selected, in columns.
         - `converged`, and `error`, which says why a fold failed. Its scores are then NaN.
 
@@ -71,7 +71,8 @@ def cross_validate(
 
     Notes
     -----
-    A negative binomial deviance uses each fit's own size, so compare such models by `rmse`.
+    A negative binomial or beta deviance uses each fit's own dispersion, so
+    compare such models by `rmse`.
 
     Examples
     --------
@@ -137,7 +138,9 @@ class _Validation(Resampling[dict[str, float]]):
         if splitter.whole and folds == splitter.n_groups:
             self.fold = splitter.grouping.groups.codes
         self.scorable, self.unseen = np.ones(analysis.n_rows, dtype=bool), []
-        for name, factor in (analysis.factors() | analysis.strata()).items():
+        for name, factor in (
+            analysis.factors() | analysis.strata() | analysis.categories()
+        ).items():
             # A level is unseen where all its rows are in one fold.
             seen = pd.Series(self.fold).groupby(factor.codes).transform("nunique").to_numpy() > 1
             self.scorable &= seen

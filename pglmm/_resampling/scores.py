@@ -7,6 +7,7 @@ import numpy as np
 from pglmm._api.fit import Fit, result_of
 from pglmm._data.from_formula import FormulaSource
 from pglmm._data.table import Table
+from pglmm._data.values import Factor, level_codes
 from pglmm._errors import InputError
 from pglmm._types import Array, Indices
 
@@ -14,14 +15,20 @@ from pglmm._types import Array, Indices
 def scores(fit: Fit, table: Table, rows: Indices, fixed_only: bool) -> dict[str, float]:
     """The number of `rows` that have weight, their mean deviance, and one score for the family."""
     result = result_of(fit)
-    likelihood, source = result.design.likelihood, result.design.source
+    source, categories = result.design.source, result.design.response.categories
     assert isinstance(source, FormulaSource)
     response = source.response(table)  # one fold's rows may lack one of its levels
     rows = rows[response.weights[rows] > 0]
     if not len(rows):
         raise InputError("None of the rows that were left out can be scored.")
-    eta = fit.predict(table.take(rows), fixed_only=fixed_only).to_numpy()
+    new = source.rows(table.take(rows), None, not fixed_only, not fixed_only)
+    eta = result.predictor.linear(new, fixed_only)
+    likelihood = result.scale.likelihood(result.estimate.theta, new)
     y, weights = response.y[rows], response.weights[rows]
+    if categories is not None and response.categories is not None:
+        y = level_codes(categories, Factor(y.astype(np.intp), response.categories)).astype(float)
+        if (y < 0).any():
+            raise InputError("The rows that were left out have a category that the fit never saw.")
     if response.times is not None:
         starts, times = (each[rows] for each in response.stays)
         held_out = replace(response, y=y, starts=starts, times=times)
@@ -30,7 +37,7 @@ def scores(fit: Fit, table: Table, rows: Indices, fixed_only: bool) -> dict[str,
         deviance = -2 * baseline.log_likelihood(held_out, strata, eta)
         other = {"concordance": concordance(times, y, eta, weights, starts, strata)}
     else:
-        deviance = likelihood.deviance(y, eta, fit.dispersion())
+        deviance = likelihood.deviance(y, eta)
         if likelihood.family == "binomial":
             other = {"auc": auc(weights * y, weights * (1 - y), eta)}
         else:

@@ -14,6 +14,13 @@ _MATERIAL_RATIO = 1.5  # standard errors are then a fifth too small
 _FALSE_ALARMS = 1e-3
 _ROWS_PER_COLUMN = 4  # with fewer, a fit of every column would use up the residuals
 _MOST_COLUMNS = 500  # and with more, it would cost more than the selection
+_REMEDIES = {
+    "poisson": "Use family='negative_binomial'.",
+    "zero_inflated_poisson": "Use family='zero_inflated_negative_binomial'.",
+    "binomial": (
+        "Add a random effect for each row: (1 | row), where the column row numbers the rows."
+    ),
+}
 
 _MATERIAL_BIAS = 1.25  # a ratio of variances, either way
 # The measured ratios at that bias. Where Laplace's variance is too large, EP's is a little small.
@@ -26,22 +33,18 @@ def overdispersion_warnings(design: Design, point: LaplacePoint, is_shrunk: bool
     problem, family = design.problem, design.problem.likelihood.family
     used = problem.weights > 0
     by_row = any(term.groups.sum(used.astype(float)).max() <= 1 for term in problem.terms)
-    if problem.likelihood.has_dispersion or design.intervals is not None or by_row:
+    is_plain = family in _REMEDIES and design.intervals is None
+    if not is_plain or by_row:
         return []
     found = _material(point)
     if found and is_shrunk:  # what a penalty took from the effects is in the residuals
         found = _material(_without_penalty(point))
     if not found:
         return []
-    remedy = (
-        "Use family='negative_binomial'."
-        if family == "poisson"
-        else "Add a random effect for each row: (1 | row), where the column row numbers the rows."
-    )
     return [
         f"Overdispersion: given the random effects, {design.response.label!r} varies "
         f"{found.ratio:.1f} times as much as the {family} family allows (the Pearson ratio). "
-        f"Standard errors are then too small, and every term looks real. {remedy}"
+        f"Standard errors are then too small, and every term looks real. {_REMEDIES[family]}"
     ]
 
 

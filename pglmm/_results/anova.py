@@ -19,7 +19,7 @@ def anova(uncertainty: Uncertainty) -> pd.DataFrame:
     """
     design, (kept, loadings) = uncertainty.design, uncertainty.fixed
     fixed, used = design.fixed, design.response.weights > 0
-    hidden = np.arange(UserScale(design).shown.start)  # a baseline hazard's intercept
+    hidden = np.arange(UserScale(design).shown.start)  # an intercept that is not reported
     X = dense(design.rows.X[:, np.append(hidden, kept)])[used]
     triangle = np.asarray(np.linalg.qr(X, mode="r"))
     beta = UserScale(design).beta(uncertainty.estimate.theta)[kept]

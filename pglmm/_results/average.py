@@ -13,6 +13,7 @@ from pglmm._formula.terms import unordered
 from pglmm._model.draws import ModelDraws
 from pglmm._model.matrices import times
 from pglmm._results import tables
+from pglmm._results.own import OwnCoefficients
 from pglmm._results.predict import Predictor
 from pglmm._results.scale import UserScale
 from pglmm._types import Array, Indices, Mask
@@ -101,6 +102,10 @@ class AverageResult:
 
     def dispersion(self) -> float:
         return self.scale.dispersion(np.median(self.thetas, axis=0))
+
+    def own_draws(self, own: OwnCoefficients) -> pd.DataFrame:
+        """Draws by the family's coefficients."""
+        return pd.DataFrame([own.values(theta) for theta in self.thetas], columns=own.names)
 
     def column_is_in(self) -> Mask:
         """Draws by fixed columns."""

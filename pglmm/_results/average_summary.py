@@ -5,6 +5,7 @@ import pandas as pd
 
 from pglmm._results import sections
 from pglmm._results.average import AverageResult
+from pglmm._results.own import OwnCoefficients
 from pglmm._results.sections import Section, Summary
 
 _LEAST_SHOWN, _ALWAYS_SHOWN = 0.1, 12  # past so many rows, less probable ones are only counted
@@ -28,6 +29,7 @@ def summarise_average(result: AverageResult) -> Summary:
     parts: list[Section] = [
         ("", [title, *sections.model_lines(design)]),
         _table("Fixed effects", result.coefficients, result.column_is_in()),
+        *_own(result),
         _table(
             "Standard deviations of the random effects", sd, inside[:, z_owner] & (z_owner >= 0)
         ),
@@ -38,6 +40,13 @@ def summarise_average(result: AverageResult) -> Summary:
     if notes := list(dict.fromkeys([*design.notes, *averaged.warnings])):
         parts.append(("Notes", notes))
     return Summary.of(parts)
+
+
+def _own(result: AverageResult) -> list[Section]:
+    if (own := OwnCoefficients.of(result.design)) is None:
+        return []
+    draws = result.own_draws(own)
+    return [_table(own.title, draws, np.ones(draws.shape, dtype=bool))]
 
 
 def _table(title: str, draws: pd.DataFrame, is_in: np.ndarray) -> Section:

@@ -7,6 +7,7 @@ import pandas as pd
 
 from pglmm._errors import InputError
 from pglmm._limits import check_array
+from pglmm._results.outcomes import outcomes
 from pglmm._results.predict import Predictor
 from pglmm._types import Array
 
@@ -35,9 +36,8 @@ def simulated(
             else predictor
         )
         columns.append(own.replicates(own.linear(design.rows, False), rng))
-    return pd.DataFrame(
-        np.column_stack(columns), design.rows.index, pd.RangeIndex(count, name="simulation")
-    )
+    labels = pd.RangeIndex(count, name="simulation")
+    return outcomes(design, pd.DataFrame(np.column_stack(columns), design.rows.index, labels))
 
 
 @dataclass(frozen=True, eq=False)

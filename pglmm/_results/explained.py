@@ -14,10 +14,9 @@ def _components(predictor: Predictor) -> tuple[float, Array, float]:
     weights = 1.0 * (response.weights > 0) if problem.likelihood.is_normal else response.weights
     fixed = float(np.cov(predictor.linear(rows, True) - rows.offset, aweights=weights, ddof=0))
     random = predictor.unknown_variances(rows, True) @ weights / weights.sum()
-    dispersion = predictor.scale.dispersion(predictor.theta)
+    rest = predictor.likelihood.latent_variance(problem.mean_response)
     if problem.likelihood.is_normal:
-        dispersion *= float(np.mean(1 / response.weights[response.weights > 0]))
-    rest = problem.likelihood.latent_variance(problem.mean_response, dispersion)
+        rest *= float(np.mean(1 / response.weights[response.weights > 0]))
     if design.intervals is not None:  # a log time has an extreme-value error
         rest = np.pi**2 / 6
     return fixed * weights.sum() / max(weights.sum() - 1, 1), random, rest

@@ -36,7 +36,9 @@ class Grid:
             )
         self.design, self.source, formula = design, source, source.formula
         self.table = source.table.take(np.flatnonzero(design.response.weights))
-        self.covariates = list(dict.fromkeys(formula.fixed.variables()))
+        self.covariates = list(
+            dict.fromkeys(formula.fixed.variables() + formula.inflation.variables())
+        )
         offset = source.recipe()["offset"]
         others = [
             *formula.fixed_variables(),
@@ -128,7 +130,9 @@ class Grid:
         )
         slopes = self._crossed(settings, held, frozenset(formula.random_variables()))
         size = len(slopes.offset) // len(settings)
-        means = replace(slopes.take(slice(None, None, size)), X=X, offset=offset)
+        W = self._crossed(settings, held, frozenset(formula.inflation.variables())).W
+        W = None if W is None else W.reshape(len(settings), -1, W.shape[1]).mean(axis=1)
+        means = replace(slopes.take(slice(None, None, size)), X=X, offset=offset, W=W)
         return means, [
             slopes.take(slice(low, low + size)) for low in range(0, len(slopes.offset), size)
         ]

@@ -13,6 +13,7 @@ from pglmm._data.values import label_text
 from pglmm._errors import InputError
 from pglmm._model.matrices import dense
 from pglmm._results.grid import Grid, settings_of
+from pglmm._results.outcomes import categories_of
 from pglmm._results.predict import Predictor
 from pglmm._results.uncertainty import Uncertainty
 from pglmm._types import Array, Mask
@@ -75,10 +76,12 @@ class Margins:
         def means(theta: Array) -> Array:
             own = self._predictor(theta)
             variance = np.array([self._variance(own, each).mean() for each in slopes])
-            return own.mean(rows, own.linear(rows, True), variance).ravel()
+            return own.mean(rows, own.linear(rows, True), variance).T.ravel()
 
         estimates, loadings = self._estimated(means)
         X = dense(rows.X)
+        if (categories := categories_of(self.design)) is not None:
+            X, index = np.tile(X, (len(categories), 1)), _by_category(categories, index)
         if not pairwise:
             return self._of_means(index, estimates, loadings, X != 0)
         count, labels = len(values[term]), [label_text(each) for each in values[term].tolist()]
@@ -92,7 +95,9 @@ class Margins:
         first, second = np.array(pairs).T
         names = index.to_frame(index=False).drop(columns=term).take(first)
         names["contrast"] = [f"{labels[a % count]} - {labels[b % count]}" for a, b in pairs]
-        index = pd.MultiIndex.from_frame(names) if len(values) > 1 else pd.Index(names["contrast"])
+        index = (
+            pd.MultiIndex.from_frame(names) if index.nlevels > 1 else pd.Index(names["contrast"])
+        )
         table = self.uncertainty.table(
             index, estimates[first] - estimates[second], loadings[first] - loadings[second],
             ~np.isclose(X[first], X[second], rtol=1e-9, atol=0), self.level,
@@ -146,9 +151,10 @@ class Margins:
         if not found:
             raise InputError("The model has no covariate to take an effect of.")
         estimates, loadings, columns = map(np.concatenate, zip(*found, strict=True))
-        return self.uncertainty.table(
-            pd.Index(labels, name="term"), estimates, loadings, columns, self.level
-        )
+        index = pd.Index(labels, name="term")
+        if (categories := categories_of(self.design)) is not None:
+            index = pd.MultiIndex.from_product([index, categories])
+        return self.uncertainty.table(index, estimates, loadings, columns, self.level)
 
     def _changes(self, name: str) -> Iterable[tuple[str, Rows, Rows, Array]]:
         grid, column = self.grid, self.grid.column(name, "Each of terms")
@@ -192,3 +198,10 @@ class Margins:
         estimates, loadings = self._estimated(effect)
         columns = (dense(before.X) != dense(after.X)).any(axis=0)
         return estimates, loadings, np.tile(columns, (len(estimates), 1))
+
+
+def _by_category(categories: pd.Index, index: pd.Index) -> pd.MultiIndex:
+    """The index once for each."""
+    return pd.MultiIndex.from_frame(
+        categories.to_frame(index=False).merge(index.to_frame(index=False), how="cross")
+    )

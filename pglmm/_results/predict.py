@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -32,9 +33,10 @@ class Predictor:
     def scale(self) -> UserScale:
         return UserScale(self.design)
 
-    @property
+    @cached_property
     def likelihood(self) -> Likelihood:
-        return self.design.likelihood
+        """Of the rows of the fit."""
+        return self.scale.likelihood(self.theta, self.design.rows)
 
     def ranef(self, i: int) -> pd.DataFrame:
         own, values = self.design.random[i], self.scale.effects(self.modes[i], i)
@@ -65,18 +67,19 @@ class Predictor:
         return variances
 
     def expected(self, rows: Rows, eta: Array) -> Array:
-        """The mean of the response."""
-        return self.likelihood.mean(eta)
+        """The mean of the response, or the probability of each of its categories."""
+        return self.scale.likelihood(self.theta, rows).expected(eta)
 
     def mean(self, rows: Rows, eta: Array, variance: Array) -> Array:
         """E[expected(eta + e)] with e ~ N(0, variance)."""
-        if self.likelihood.link in ("identity", "log"):
-            return self.expected(rows, eta + variance / 2 * (self.likelihood.link == "log"))
-        return _normal_average(lambda at: self.expected(rows, at), eta, variance)
+        likelihood = self.scale.likelihood(self.theta, rows)
+        if likelihood.link in ("identity", "log"):
+            return likelihood.expected(eta + variance / 2 * (likelihood.link == "log"))
+        return _normal_average(likelihood.expected, eta, variance)
 
     def outcomes(self, rows: Rows, eta: Array, weights: Array, rng: np.random.Generator) -> Array:
         """Random responses; `weights` are binomial trials or Gaussian precisions."""
-        return self.likelihood.sample(eta, weights, self.scale.dispersion(self.theta), rng)
+        return self.scale.likelihood(self.theta, rows).sample(eta, weights, rng)
 
     def replicates(self, eta: Array, rng: np.random.Generator) -> Array:
         """Random responses for the rows of the fit, and NaN for those with no weight."""
@@ -90,9 +93,7 @@ class Predictor:
         """The mean and the variance of each row of the fit."""
         response, likelihood = self.design.response, self.likelihood
         mean, sizes = likelihood.mean(eta), likelihood.sizes(response.weights, response.trials)
-        return mean, np.maximum(
-            likelihood.variance(mean, self.scale.dispersion(self.theta)) / sizes, 1e-300
-        )
+        return mean, np.maximum(likelihood.variance(eta) / sizes, 1e-300)
 
     def log_densities(self, eta: Array) -> Array:
         """Of each row of the fit, times its weight."""
@@ -100,9 +101,8 @@ class Predictor:
         if response.times is not None:
             baseline, strata = self.scale.baseline(self.theta), self.design.rows.strata
             return response.weights * baseline.log_likelihood(response, strata, eta)
-        dispersion = self.scale.dispersion(self.theta)
-        constants = likelihood.constants(response.y, response.weights, response.trials, dispersion)
-        return constants - response.weights * likelihood.loss(response.y, eta, dispersion)
+        constants = likelihood.constants(response.y, response.weights, response.trials)
+        return constants - response.weights * likelihood.loss(response.y, eta)
 
     def survival(self, eta: Array, strata: Indices, variance: Array, times: Array) -> Array:
         """(rows, times): the chance of no event yet, averaged over a normal log frailty."""
@@ -119,7 +119,6 @@ class Predictor:
             baseline = self.scale.baseline(self.theta)
             expected = baseline.expected_events(response, self.design.rows.strata, eta)
             eta = np.log(np.maximum(expected, 1e-300))
-        dispersion = self.scale.dispersion(self.theta)
         mean = likelihood.mean(eta)
         raw = response.y - mean
         if kind == "response":
@@ -127,9 +126,9 @@ class Predictor:
         if kind == "working":
             return raw / np.maximum(likelihood.mean_slope(eta), 1e-300)
         if kind == "pearson":
-            variance = np.maximum(likelihood.variance(mean, dispersion), 1e-300)
+            variance = 1.0 if likelihood.is_normal else np.maximum(likelihood.variance(eta), 1e-300)
             return raw * np.sqrt(response.weights / variance)
-        deviance = response.weights * likelihood.deviance(response.y, eta, dispersion)
+        deviance = response.weights * likelihood.deviance(response.y, eta)
         return np.sign(raw) * np.sqrt(np.maximum(deviance, 0))
 
     def interval(
@@ -155,19 +154,18 @@ class Predictor:
             degrees = np.vstack([degrees, np.min(degrees, initial=len(self.design.rows.offset))])
         parts *= 1 + 1 / degrees
         variance, wobble = parts.sum(axis=0), (parts**2 / degrees).sum(axis=0)
-        dispersion = self.scale.dispersion(self.theta)
         if kind == "observation" and self.likelihood.is_normal:
-            variance, kind = variance + dispersion / weights, "link"
+            variance, kind = variance + self.likelihood.dispersion / weights, "link"
         freedom = np.clip(variance**2 / np.maximum(wobble, 1e-300), 1, 1e7)
         tail = (1 - level) / 2
         if kind != "observation":
             bounds = eta + np.outer([1, -1], special.stdtrit(freedom, tail) * np.sqrt(variance))
-            return bounds if kind == "link" else self.likelihood.mean(bounds)
-        bounds = np.empty((2, len(eta)))
+            return bounds if kind == "link" else self.expected(rows, bounds)
+        bounds, likelihood = np.empty((2, len(eta))), self.scale.likelihood(self.theta, rows)
         for block in np.array_split(np.arange(len(eta)), 1 + len(eta) // 100):
             spread = rng.standard_t(freedom[block], (_SIMULATIONS, len(block)))
             drawn = eta[block] + np.sqrt(variance[block]) * spread
-            outcomes = self.likelihood.sample(drawn, weights[block], dispersion, rng)
+            outcomes = likelihood.on(block).sample(drawn, weights[block], rng)
             bounds[:, block] = np.quantile(
                 outcomes, [tail, 1 - tail], axis=0, method="inverted_cdf"
             )

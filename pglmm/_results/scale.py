@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pglmm._data.design import Design
+from pglmm._data.design import Design, Rows
 from pglmm._data.standardise import moments
 from pglmm._errors import InputError
+from pglmm._model.likelihoods import Likelihood, Ordinal
 from pglmm._model.matrices import times
 from pglmm._results.hazards import Baseline
 from pglmm._types import Array, Indices
@@ -20,8 +21,10 @@ class UserScale:
 
     @property
     def shown(self) -> slice:
-        """The fixed effects that are reported: in survival, the intercept is the baseline's."""
-        return slice(int(self.design.intervals is not None), len(self.design.fixed.names))
+        """The fixed effects that are reported: not the intercept of a baseline or of thresholds."""
+        design = self.design
+        is_held = design.intervals is not None or design.response.categories is not None
+        return slice(int(is_held), len(design.fixed.names))
 
     def beta(self, theta: Array) -> Array:
         """All the named fixed effects, for one theta or a row of them for each."""
@@ -64,6 +67,12 @@ class UserScale:
             return problem.dispersion(theta)
         mean_weight = design.response.weights.sum() / problem.sample_size
         return float(problem.dispersion(theta) * design.y_scale**2 * mean_weight)
+
+    def likelihood(self, theta: Array, rows: Rows) -> Likelihood:
+        """Of these rows, given the predictor of the `shown` effects."""
+        likelihood, coefficients = self.design.likelihood, self.design.problem.coefficients(theta)
+        own = likelihood.for_rows(rows.W).given(self.dispersion(theta), coefficients)
+        return own.with_cuts(own.cuts - self.beta(theta)[0]) if isinstance(own, Ordinal) else own
 
     def baseline(self, theta: Array) -> Baseline:
         design = self.design

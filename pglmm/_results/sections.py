@@ -6,6 +6,7 @@ import textwrap
 import pandas as pd
 
 from pglmm._data.design import Design
+from pglmm._data.values import label_text
 from pglmm._results import tables
 
 Section = tuple[str, pd.DataFrame | list[str]]
@@ -73,15 +74,15 @@ def model_lines(design: Design) -> list[str]:
     if response.levels is not None:
         outcome = "success" if design.intervals is None else "the event"
         family += f"; {outcome} is {response.levels[1]!r}"
+    if response.categories is not None:
+        family += "; " + " < ".join(map(label_text, response.categories.tolist()))
     formula = textwrap.shorten(design.source.text, 600, placeholder=" ...")
     return [f"Family: {family}", f"Formula: {formula}"]
 
 
 def dispersion_lines(design: Design, dispersion: float) -> list[str]:
-    if not design.problem.likelihood.has_dispersion:
-        return []
-    name = "Residual variance" if design.problem.likelihood.is_normal else "Size"
-    return [f"{name}: {number(dispersion)}"]
+    name = design.problem.likelihood.dispersion_name
+    return [] if name is None else [f"{name}: {number(dispersion)}"]
 
 
 def counts_line(design: Design) -> str:

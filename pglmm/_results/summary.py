@@ -6,6 +6,7 @@ import pandas as pd
 from pglmm._data.design import Design
 from pglmm._model.covariance import Block
 from pglmm._results import tables
+from pglmm._results.own import OwnCoefficients
 from pglmm._results.result import Result
 from pglmm._results.sections import (
     Section,
@@ -31,7 +32,8 @@ _HOW_TO_READ = (
 
 def summarise(result: Result, brief: bool) -> Summary:
     """With `brief`, leave out the residuals and the standard errors, which take time."""
-    sections = [("", _heading(result)), _fixed(result, brief), *_random(result)]
+    sections = [("", _heading(result)), _fixed(result, brief), *_own(result, brief)]
+    sections += _random(result)
     if result.estimate.path.evidence is not None:
         sections += _selection(result)
     sections.append(("", _fit_lines(result)))
@@ -94,6 +96,16 @@ def _fixed(result: Result, brief: bool) -> Section:
     return _with_evidence("Fixed effects", table, evidence.fixed[units])
 
 
+def _own(result: Result, brief: bool) -> list[Section]:
+    if (own := OwnCoefficients.of(result.design)) is None:
+        return []
+    table = own.series(result.estimate.theta).to_frame("Estimate")
+    if not brief and not result.estimate.is_shrunk:
+        tests = own.table(result.uncertainty, 0.95)
+        table[["Std. Error", "2.5%", "97.5%"]] = tests[["std_error", "lower", "upper"]]
+    return [(own.title, table)]
+
+
 def _random(result: Result) -> list[Section]:
     design, variances = result.design, result.variances()
     table = pd.DataFrame({"Variance": variances, "Std. Dev.": np.sqrt(variances)})
@@ -149,6 +161,8 @@ def _fit_lines(result: Result) -> list[str]:
 def _notes(result: Result) -> list[str]:
     estimate = result.estimate
     notes = [*result.design.notes, *estimate.path.notes, *estimate.warnings]
+    if own := OwnCoefficients.of(result.design):
+        notes += own.notes(estimate.theta)
     if estimate.penalty is not None and not estimate.is_shrunk:
         notes.append(AFTER_SELECTION)
     return list(dict.fromkeys(notes))

@@ -76,8 +76,7 @@ class EvidenceStage:
         free[: problem.p] = np.isin(np.arange(problem.p), layout.fixed_columns)
         theta = np.zeros(problem.size)
         theta[layout.fixed_columns] = model.beta
-        if problem.likelihood.has_dispersion:
-            theta[-1] = np.log(model.dispersion)
+        theta[problem.extras] = model.extras
         theta = with_variances(problem, theta, variances, free)
         return factor_start(problem, theta, free, [1.0 * (own == 0) for own in variances]), free
 
@@ -98,5 +97,5 @@ class EvidenceStage:
             group[own], barrier[own[0]] = own[0], on_slope.rise + 1
             ridge[own[0]] = on_slope.precision(np.array(model.variances[i]))
         if problem.likelihood.is_normal:
-            ridge *= model.dispersion  # by which a Gaussian penalty is divided
+            ridge *= problem.dispersion(model.extras)  # by which a Gaussian penalty is divided
         return replace(Penalty.none(problem.size), group=group, ridge=ridge, barrier=barrier)

@@ -9,13 +9,15 @@ from typing import cast
 
 import numpy as np
 
-from pglmm._model.matrices import columns_of, product, scaled_rows
+from pglmm._model.matrices import columns_of, dense, product, scaled_rows
 from pglmm._model.problem import Problem, RandomTerm
 from pglmm._solvers.loadings import Part
 from pglmm._solvers.modes import Mode
 from pglmm._types import Array, Indices, Operand
 
 _ROTATION_STIFFNESS = 1.0
+_DIFFERENCE = 1e-3
+_LONGEST_SHIFT = 4.0  # of eta by a unit of a coefficient; a row with no curvature would ask any
 _CHUNK_ENTRIES = 4_000_000  # bounds the memory that sparse columns take when made dense
 
 
@@ -52,16 +54,34 @@ def working_curvature(
     problem: Problem, theta: Array, mode: Mode, gradient: Array, index: Indices
 ) -> Array:
     """The curvature in theta[index]."""
-    n_fixed = int(index.searchsorted(problem.p))
-    gram = np.zeros((len(index), len(index)))
-    columns = columns_of(problem.X, index[:n_fixed])
-    gram[:n_fixed, :n_fixed] = marginal_gram(mode, columns)
-    if n_fixed == len(index):
-        return gram
+    first = problem.extras.start
+    is_linear = (index < problem.p) | (
+        (first <= index) & (index < first + problem.likelihood.n_coefficients)
+    )
+    own = index[is_linear & (index >= first)]
+    columns = columns_of(problem.X, index[index < problem.p])
+    if len(own):
+        shifts, rest = _of_coefficients(problem, theta, mode, own - first)
+        columns = np.hstack([dense(columns), shifts])
+    linear = marginal_gram(mode, columns)
+    if len(own):  # the gradient keeps each step below one
+        linear[-len(own) :, -len(own) :] += rest + np.diag(np.abs(gradient[own]))
+    if is_linear.all():
+        return linear
+    gram, (left, right) = (
+        np.zeros((len(index), len(index))),
+        (is_linear.nonzero()[0], (~is_linear).nonzero()[0]),
+    )
+    gram[left[:, None], left] = linear
+    gram[right[:, None], right] = _of_variances(problem, theta, mode, gradient, index[right])
+    return gram
 
-    variates = np.zeros((len(problem.y), len(index) - n_fixed))
-    variance = gram[n_fixed:, n_fixed:]
-    index = index[n_fixed:]
+
+def _of_variances(
+    problem: Problem, theta: Array, mode: Mode, gradient: Array, index: Indices
+) -> Array:
+    """The curvature in covariance parameters and the dispersion."""
+    variates, variance = np.zeros((len(problem.y), len(index))), np.zeros((len(index), len(index)))
     for part in mode.loadings.parts:
         term, where = problem.terms[part.term], problem.slices[part.term]
         low, high = index.searchsorted([where.start, where.stop])
@@ -77,7 +97,7 @@ def working_curvature(
     # A parameter in a column of zeros has no gradient, and needs only to stay put.
     idle = (variance.diagonal() == 0).nonzero()[0]
     variance[idle, idle] = 1.0
-    return gram
+    return variance
 
 
 def _of_term(
@@ -132,10 +152,35 @@ def _of_dispersion(problem: Problem, theta: Array, mode: Mode) -> Array:
     """The change of the working residual with the log of the dispersion."""
     if problem.likelihood.is_normal:
         return problem.y - mode.eta
-    likelihood, dispersion, step = problem.likelihood, problem.dispersion(theta), 1e-3
-    below, above = (
-        likelihood.loss_and_score(problem.y, mode.eta, dispersion * np.exp(shift))[1]
-        for shift in (-step, step)
+    return -_row_slopes(problem, theta, mode, -1)[1]
+
+
+def _row_slopes(problem: Problem, theta: Array, mode: Mode, j: int) -> tuple[Array, Array]:
+    """In extra j: each row's slope of the log-likelihood, and of the working residual."""
+    y, ones, step = problem.y, np.ones(len(problem.y)), np.zeros(len(problem.likelihood.start))
+    step[j], sides = _DIFFERENCE, []
+    for extras in (theta[problem.extras] - step, theta[problem.extras] + step):
+        likelihood = problem.likelihood_at(extras)
+        loss, score = likelihood.loss_and_score(y, mode.eta)
+        sides.append(np.array([likelihood.constants(y, ones, problem.trials) - loss, score]))
+    slope, of_score = (sides[1] - sides[0]) / (2 * _DIFFERENCE)
+    has_weight = mode.weights > 1e-300
+    return slope, np.divide(
+        of_score * problem.weights, mode.weights, out=0 * ones, where=has_weight
     )
-    second = likelihood.curvature(problem.y, mode.eta, dispersion)[0]
-    return (below - above) / (2 * step * np.maximum(second, 1e-300))
+
+
+def _of_coefficients(
+    problem: Problem, theta: Array, mode: Mode, which: Indices
+) -> tuple[Array, Array]:
+    """A family's coefficients act in part as shifts of each row's eta, and so as columns of X.
+
+    Returns those columns, and the information in what they leave of the rows' scores.
+    """
+    slopes, moves = np.array([_row_slopes(problem, theta, mode, j) for j in which]).transpose(
+        1, 2, 0
+    )
+    shifts = np.clip(-moves, -_LONGEST_SHIFT, _LONGEST_SHIFT)
+    score = problem.likelihood_at(theta).loss_and_score(problem.y, mode.eta)[1]
+    rest = slopes - shifts * score[:, None]
+    return shifts, rest.T @ (rest * problem.weights[:, None])

@@ -7,12 +7,15 @@ from typing import Self
 
 import numpy as np
 
+from pglmm._model.likelihoods import Likelihood
 from pglmm._model.matrices import times
 from pglmm._model.problem import Problem
 from pglmm._solvers.curvature import working_curvature
 from pglmm._solvers.loadings import Part
 from pglmm._solvers.modes import Mode
 from pglmm._types import Array, Indices
+
+_DIFFERENCE = 1e-4
 
 
 class MarginalPoint(ABC):
@@ -47,7 +50,7 @@ class MarginalPoint(ABC):
 
     @property
     def variance_parameters(self) -> slice:
-        return slice(self.problem.p, self.problem.size - self.problem.likelihood.has_dispersion)
+        return slice(self.problem.p, self.problem.extras.start)
 
     def curvature(self, index: Indices) -> Array:
         return working_curvature(self.problem, self.theta, self.mode, self.gradient, index)
@@ -56,11 +59,11 @@ class MarginalPoint(ABC):
         self,
         by_eta: Array,
         by_loadings: list[tuple[Part, Array]],
-        of_dispersion: Callable[[float], float],
+        of_likelihood: Callable[[Likelihood], float],
     ) -> Array:
         """The gradient in theta, from those in X beta and in each part's values.
 
-        `of_dispersion` is differenced, which spares each family a set of derivatives.
+        `of_likelihood` is differenced in the extras, which spares each family a set of derivatives.
         """
         problem = self.problem
         gradient = np.zeros(problem.size)
@@ -69,12 +72,15 @@ class MarginalPoint(ABC):
             term = problem.terms[part.term]
             by_parameters = term.covariance.pull_back(term.Z, by_values, part.columns)
             gradient[problem.slices[part.term]] = by_parameters
-        if problem.likelihood.has_dispersion:
-            gradient[-1] = self._by_dispersion(of_dispersion)
+        gradient[problem.extras] = self._by_extras(of_likelihood)
         return gradient
 
-    def _by_dispersion(self, of_dispersion: Callable[[float], float]) -> float:
-        problem = self.problem
-        below, above = (problem.dispersion(self.theta[-1:] + step) for step in (-1e-4, 1e-4))
-        rise = of_dispersion(above) - of_dispersion(below)
-        return (rise - problem.constant(above) + problem.constant(below)) / 2e-4
+    def _by_extras(self, of_likelihood: Callable[[Likelihood], float]) -> list[float]:
+        problem, extras = self.problem, self.theta[self.problem.extras]
+
+        def at(step: Array) -> float:
+            likelihood = problem.likelihood_at(extras + step)
+            return of_likelihood(likelihood) - problem.constant(likelihood)
+
+        steps = _DIFFERENCE * np.eye(len(extras))
+        return [(at(step) - at(-step)) / (2 * _DIFFERENCE) for step in steps]

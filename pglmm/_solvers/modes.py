@@ -1,6 +1,7 @@
 """The conditional modes of the random effects, by Newton's method."""
 
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,13 +12,16 @@ from pglmm._solvers.precision import Precision
 from pglmm._types import Array
 
 _TOLERANCE = 1e-8  # on eta: the log-determinant is sensitive to it in the first order
-_STALE = 0.1  # in eta: within it, each step on old weights still gains a digit
+_STALE = 0.1  # in eta: within it, each step on old weights gains a digit, if none cancel
 _MAX_ITERATIONS = 100
 
 
 @dataclass(frozen=True, eq=False)
 class Mode:
-    """The mode u at one theta, and the normal approximation around it."""
+    """The mode u at one theta, and the normal approximation around it.
+
+    A row whose curvature is negative has no weight here, so this is always a Gaussian model.
+    """
 
     loadings: Loadings
     precision: Precision
@@ -27,6 +31,7 @@ class Mode:
     weights: Array  # (N,) minus the second derivative
     weight_slopes: Array  # (N,) d weights / d eta
     loss: float  # -log f(y | u) + u'u / 2, without constants
+    observed: "Mode | None" = None  # with those rows' own curvatures, if there are any
 
 
 def find_mode(problem: Problem, theta: Array, guess: Array | None = None) -> Mode:
@@ -36,30 +41,36 @@ def find_mode(problem: Problem, theta: Array, guess: Array | None = None) -> Mod
     the data pin eta down while u moves with every change of theta. Raises `LinAlgError` where
     theta is so wild that the numbers overflow.
     """
-    likelihood, y, prior = problem.likelihood, problem.y, problem.weights
-    dispersion, fixed = problem.dispersion(theta), problem.fixed_part(theta)
-    loadings = Loadings(problem, theta)
+    likelihood, y, prior = problem.likelihood_at(theta), problem.y, problem.weights
+    fixed, loadings = problem.fixed_part(theta), Loadings(problem, theta)
 
-    def expand(eta: Array) -> tuple[Array, Array, Precision]:
-        second, third = likelihood.curvature(y, eta, dispersion)
-        weights = prior * second
-        return weights, prior * third, factorise(loadings, weights)
+    def convex(weights: Array, slopes: Array) -> tuple[Array, Array, Precision]:
+        if not likelihood.is_log_concave:
+            weights, slopes = np.maximum(weights, 0.0), np.where(weights > 0, slopes, 0.0)
+        return weights, slopes, factorise(loadings, weights)
+
+    def expand(eta: Array, exactly: bool = True) -> tuple[Array, Array, Precision]:
+        weights, slopes = (prior * each for each in likelihood.curvature(y, eta))
+        if exactly and not likelihood.is_log_concave:
+            with suppress(np.linalg.LinAlgError):  # the joint density is not concave here
+                return weights, slopes, factorise(loadings, weights)
+        return convex(weights, slopes)
 
     def evaluate(u: Array) -> tuple[Array, Array, float]:
         eta = fixed + loadings.dot(u)
-        loss, score = likelihood.loss_and_score(y, eta, dispersion)
+        loss, score = likelihood.loss_and_score(y, eta)
         return eta, prior * score, float(prior @ loss + u @ u / 2)
 
     if loadings.size == 0:  # a GLM
         eta, score, loss = evaluate(u := np.zeros(0))
-        weights, slopes, precision = expand(eta)
+        weights, slopes, precision = expand(eta, exactly=False)
         if not np.isfinite(loss):
             raise np.linalg.LinAlgError("the likelihood overflows")
         return Mode(loadings, precision, u, eta, score, weights, slopes, loss)
     if guess is None:
         guess = likelihood.starting_eta(y)
-    weights, slopes, precision = expand(guess)
-    score = prior * likelihood.loss_and_score(y, guess, dispersion)[1]
+    weights, slopes, precision = expand(guess, exactly=False)
+    score = prior * likelihood.loss_and_score(y, guess)[1]
     u = precision.solve(loadings.transposed_dot(score + weights * (guess - fixed)))
     eta, score, loss = evaluate(u)
     if likelihood.is_normal:
@@ -68,10 +79,10 @@ def find_mode(problem: Problem, theta: Array, guess: Array | None = None) -> Mod
         u = 0 * u
         eta, score, loss = evaluate(u)
 
-    expanded_at = guess
+    expanded_at, stale = guess, _STALE * likelihood.is_log_concave
     for _ in range(_MAX_ITERATIONS):
         # Near the mode, the last factorisation serves for further steps.
-        if np.abs(eta - expanded_at).max() > _STALE:
+        if np.abs(eta - expanded_at).max() > stale:
             expanded_at = eta
             weights, slopes, precision = expand(eta)
         step = precision.solve(loadings.transposed_dot(score) - u)
@@ -90,5 +101,11 @@ def find_mode(problem: Problem, theta: Array, guess: Array | None = None) -> Mod
             # in the score itself, makes A'score = u, on which the gradient in theta relies.
             step = precision.solve(loadings.transposed_dot(score) - u)
             score = score - weights * loadings.dot(step)
-            return Mode(loadings, precision, u + step, eta, score, weights, slopes, loss)
+            mode = Mode(loadings, precision, u + step, eta, score, weights, slopes, loss)
+            if likelihood.is_log_concave or weights.min() >= 0:
+                return mode
+            weights, slopes, precision = convex(weights, slopes)
+            return replace(
+                mode, precision=precision, weights=weights, weight_slopes=slopes, observed=mode
+            )
     raise np.linalg.LinAlgError("the conditional modes did not converge")

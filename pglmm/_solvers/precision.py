@@ -79,8 +79,12 @@ class ColumnPrecision(_DensePrecision):
     """Dense blocks with fewer columns than rows: factorise H itself."""
 
     def __init__(self, loadings: Loadings, weights: Array) -> None:
-        scaled = loadings.dense * np.sqrt(weights)[:, None]
-        super().__init__(loadings, weights, scaled.T @ scaled)
+        scaled = loadings.dense * np.sqrt(np.abs(weights))[:, None]
+        negative = scaled[weights < 0]
+        inner = scaled.T @ scaled
+        super().__init__(
+            loadings, weights, inner - 2 * negative.T @ negative if len(negative) else inner
+        )
 
     def solve(self, v: Array) -> Array:
         return self._inner.solve(v)

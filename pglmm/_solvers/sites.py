@@ -13,8 +13,10 @@ import numpy as np
 
 from pglmm._compiled import compiled
 from pglmm._model.elementary import exp
+from pglmm._model.likelihoods import Likelihood
 from pglmm._model.problem import Problem
 from pglmm._solvers.joint import JointNormal
+from pglmm._solvers.quadratic import solve_positive
 from pglmm._threads import ordered_map
 from pglmm._types import Array
 
@@ -22,7 +24,7 @@ _MOST_NODES, _NODE_ERROR = 10, 0.01  # fewer are taken where the rows' errors su
 _OFF_CENTRE = 1.5  # standard deviations, beyond which those nodes do not measure a mean
 _LEAST_VARIANCE = 1e-12  # a row whose covariates are all zero has none
 _CHUNK_ROWS = 8_192  # so that the rows at their nodes stay in the processor's cache
-_DIFFERENCE = 0.01  # in the log of the dispersion
+_DIFFERENCE = 0.01  # in each of the family's extras
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,10 +35,10 @@ class Sites:
     weighted_z: Array
 
     @classmethod
-    def expanded(cls, problem: Problem, eta: Array, dispersion: float) -> "Sites":
-        likelihood = problem.likelihood
-        score = problem.weights * likelihood.loss_and_score(problem.y, eta, dispersion)[1]
-        weights = problem.weights * likelihood.curvature(problem.y, eta, dispersion)[0]
+    def expanded(cls, problem: Problem, eta: Array, extras: Array) -> "Sites":
+        likelihood = problem.likelihood_at(extras)
+        score = problem.weights * likelihood.loss_and_score(problem.y, eta)[1]
+        weights = problem.weights * likelihood.working_weights(problem.y, eta)
         return cls(weights, score + weights * (eta - problem.offset))
 
     def score(self, f: Array) -> Array:
@@ -52,17 +54,18 @@ class Sites:
 class ExactRows:
     """A Gaussian response is its own sites."""
 
-    def __init__(self, problem: Problem, normal: JointNormal, dispersion: float) -> None:
+    def __init__(self, problem: Problem, normal: JointNormal, extras: Array) -> None:
         self.problem, self.eta = problem, problem.offset + normal.fitted
-        loss = problem.likelihood.loss(problem.y, self.eta, dispersion)
-        self.log_likelihood = float(problem.constant(dispersion) - problem.weights @ loss)
+        likelihood = problem.likelihood_at(extras)
+        loss = likelihood.loss(problem.y, self.eta)
+        self.log_likelihood = float(problem.constant(likelihood) - problem.weights @ loss)
 
-    def improved(self, used: float) -> tuple[Sites, float]:
-        """The next sites and dispersion, where the fit has `used` degrees of freedom."""
+    def improved(self, used: float) -> tuple[Sites, Array]:
+        """The next sites and extras, where the fit has `used` degrees of freedom."""
         problem = self.problem
         squares = problem.weights @ (problem.y - self.eta) ** 2
-        dispersion = max(float(squares / max(problem.sample_size - used, 1e-3)), 1e-14)
-        return Sites.expanded(problem, self.eta, dispersion), dispersion
+        extras = np.log([max(float(squares / max(problem.sample_size - used, 1e-3)), 1e-14)])
+        return Sites.expanded(problem, self.eta, extras), extras
 
 
 class TiltedRows:
@@ -72,59 +75,76 @@ class TiltedRows:
     """
 
     def __init__(
-        self, problem: Problem, normal: JointNormal, sites: Sites, eta: Array, dispersion: float
+        self, problem: Problem, normal: JointNormal, sites: Sites, eta: Array, extras: Array
     ) -> None:
-        self.problem, self.dispersion, self._eta = problem, dispersion, eta
+        self.problem, self.extras, self._eta = problem, extras, eta
         variances = np.maximum(normal.fitted_variances(), _LEAST_VARIANCE)
         self._rows = (problem.offset, normal.fitted, variances, sites.weights, sites.weighted_z)
         self._nodes, self._powers = _rule(_node_count(variances))
-        self.log_likelihood, self._matched = self._integrals(dispersion)
+        self._cavities: dict[int, tuple[Array, Array]] = {}  # and nodes, of each chunk
+        self._placing, self.matched = problem.likelihood_at(extras), Sites(*np.empty((2, len(eta))))
+        self._logs = self._integrals(self._placing, self.matched)
+        self.log_likelihood = float(self._logs.sum()) + problem.constant(self._placing)
 
-    def _integrals(self, dispersion: float) -> tuple[float, Sites]:
-        problem, likelihood, nodes = self.problem, self.problem.likelihood, self._nodes
-        matched = Sites(*np.empty((2, len(problem.y))))
+    def _placed(self, rows: slice) -> tuple[Array, Array]:
+        """The rows' cavities, and the linear predictor at their nodes."""
+        problem, likelihood = self.problem, self._placing.on(rows)
+        y, eta, prior = problem.y[rows], self._eta[rows], problem.weights[rows]
+        score = prior * likelihood.loss_and_score(y, eta)[1]
+        second = prior * likelihood.working_weights(y, eta)
+        offset, fitted, variances, weights, weighted_z = (each[rows] for each in self._rows)
+        cavities, at = np.empty((5, len(y))), np.empty((len(self._nodes), len(y)))
+        _place(
+            eta, score, second, offset, fitted, variances, weights, weighted_z, self._nodes,
+            cavities, at,
+        )  # fmt: skip
+        return cavities, at
 
-        def of_chunk(rows: slice) -> float:
-            y, eta, prior = problem.y[rows], self._eta[rows], problem.weights[rows]
-            score = prior * likelihood.loss_and_score(y, eta, self.dispersion)[1]
-            second = prior * likelihood.curvature(y, eta, self.dispersion)[0]
-            offset, fitted, variances, weights, weighted_z = (each[rows] for each in self._rows)
-            cavities, at = np.empty((5, len(y))), np.empty((len(nodes), len(y)))
-            _place(
-                eta,
-                score,
-                second,
-                offset,
-                fitted,
-                variances,
-                weights,
-                weighted_z,
-                nodes,
-                cavities,
-                at,
-            )
-            logs = likelihood.loss(y, at, dispersion)
-            top = _tilt(logs, nodes, prior, cavities)
+    def _integrals(self, likelihood: Likelihood, matched: Sites | None = None) -> Array:
+        """The log of each row's, without its constant. It fills `matched`."""
+        problem, count = self.problem, len(self.problem.y)
+        total = np.empty(count)
+
+        def of_chunk(rows: slice) -> None:
+            cavities, at = self._cavities.get(rows.start) or self._placed(rows)
+            if len(self.extras):
+                self._cavities[rows.start] = cavities, at
+            logs = likelihood.on(rows).loss(problem.y[rows], at)
+            _tilt(logs, self._nodes, problem.weights[rows], cavities, total[rows])
             moments = self._powers @ exp(logs)
-            _match(moments, cavities, fitted, matched.weights[rows], matched.weighted_z[rows])
-            return float(top + np.log(moments[0] * cavities[_JACOBIAN]).sum())
+            total[rows] += np.log(moments[0] * cavities[_JACOBIAN])
+            if matched is not None:
+                fitted = self._rows[1][rows]
+                _match(moments, cavities, fitted, matched.weights[rows], matched.weighted_z[rows])
 
-        chunks = [slice(low, low + _CHUNK_ROWS) for low in range(0, len(problem.y), _CHUNK_ROWS)]
-        total = sum(ordered_map(of_chunk, chunks, parallel=len(chunks) > 2))
-        return total + problem.constant(dispersion), matched
+        chunks = [slice(low, low + _CHUNK_ROWS) for low in range(0, count, _CHUNK_ROWS)]
+        list(ordered_map(of_chunk, chunks, parallel=len(chunks) > 2))
+        return total
 
-    def improved(self, used: float) -> tuple[Sites, float]:
-        """The sites that match these moments, and the next dispersion."""
-        return self._matched, self._next_dispersion()
+    def improved(self, used: float) -> tuple[Sites, Array]:
+        """The sites that match these moments, and the next extras."""
+        return self.matched, self.extras + self._step() if len(self.extras) else self.extras
 
-    def _next_dispersion(self) -> float:
-        """One Newton step in its logarithm, of at most one."""
-        if not self.problem.likelihood.has_dispersion:
-            return self.dispersion
-        sides = self.dispersion * np.exp([-_DIFFERENCE, _DIFFERENCE])
-        below, above = (self._integrals(side)[0] - self.log_likelihood for side in sides)
-        slope, curvature = (above - below) / (2 * _DIFFERENCE), -(above + below) / _DIFFERENCE**2
-        return float(self.dispersion * np.exp(slope / max(curvature, abs(slope), 1e-6)))
+    def _step(self) -> Array:
+        """Newton's, of about one at most. The extras are correlated as the rows' scores are."""
+        problem = self.problem
+        data = problem.y, problem.weights, problem.trials
+        here = self._logs + self._placing.constants(*data)
+
+        def rises(step: Array) -> Array:
+            likelihood = problem.likelihood_at(self.extras + step)
+            return self._integrals(likelihood) + likelihood.constants(*data) - here
+
+        steps = _DIFFERENCE * np.eye(len(self.extras))
+        below, above = (np.array([rises(side * step) for step in steps]) for side in (-1, 1))
+        scores = (above - below) / (2 * _DIFFERENCE)
+        slopes, curvatures = scores.sum(axis=1), -(above + below).sum(axis=1) / _DIFFERENCE**2
+        scores *= (np.maximum(curvatures, 0) / (np.square(scores).sum(axis=1) + 1e-300))[
+            :, None
+        ] ** 0.5
+        information = scores @ scores.T
+        np.fill_diagonal(information, np.maximum(np.maximum(curvatures, np.abs(slopes)), 1e-6))
+        return np.clip(solve_positive(information, slopes), -1, 1)
 
 
 @cache
@@ -166,22 +186,18 @@ def _place(
 
 
 @compiled
-def _tilt(losses: Array, nodes: Array, weights: Array, cavities: Array) -> float:
-    """Turn (nodes, rows) losses into log densities less each row's largest, and sum those."""
-    top = np.full(len(weights), -np.inf)
+def _tilt(losses: Array, nodes: Array, weights: Array, cavities: Array, top: Array) -> None:
+    """Turn (nodes, rows) losses into log densities less each row's largest, which is `top`."""
+    top[:] = -np.inf
     for m in range(len(nodes)):
         for n in range(len(top)):
             shift = cavities[_CENTRE, n] + cavities[_SD, n] * nodes[m]
             cavity = shift * (cavities[_PRECISION, n] / 2 * shift + cavities[_SCORE, n])
             losses[m, n] = own = nodes[m] ** 2 / 2 - cavity - weights[n] * losses[m, n]
             top[n] = own if own > top[n] else top[n]
-    total = 0.0
-    for n in range(len(top)):
-        total += top[n]
     for m in range(len(nodes)):
         for n in range(len(top)):
             losses[m, n] -= top[n]
-    return total
 
 
 @compiled

@@ -54,6 +54,8 @@ class PosteriorFile:
         X = [rows.X.data, rows.X.indices, rows.X.indptr] if sparse.issparse(rows.X) else [rows.X]
         centring = design.random[0].effects.transform.toarray()
         arrays = [design.response.y, problem.weights, rows.offset, *X, *rows.random[0]]
+        if rows.W is not None:
+            arrays.append(np.round(rows.W, 6))
         if design.intervals is not None:
             arrays += [problem.offset, problem.y]
         for array in (*arrays, np.abs(centring) > 1e-9 * np.diag(centring)[:, None]):

@@ -17,6 +17,7 @@ from pglmm._data.from_blocks import BlockRecipe, build_block_design
 from pglmm._data.from_formula import Recipe, build_design
 from pglmm._data.table import Table
 from pglmm._errors import InputError
+from pglmm._results.own import OwnCoefficients
 from pglmm._results.predict import Predictor
 from pglmm._storage.archive import Packed, Plain, read_archive, write_archive
 from pglmm._storage.plain_table import pack_table, unpack_table
@@ -118,6 +119,8 @@ def _values(predictor: Predictor) -> dict[str, Array]:
             "scales of the random terms": scale.variances(ones),
             "sizes of the columns": _column_sizes(rows.X),
         }
+        if own := OwnCoefficients.of(design):
+            values[own.kind] = own.values(theta)
         if design.intervals is not None:
             values["cut points"] = design.intervals.edges
             values["baseline hazards"] = scale.baseline(theta).log_hazard.ravel()

@@ -94,7 +94,7 @@ def test_a_variance_update_ascends_given_beta_and_the_mode(family, algorithm, sl
                 u = [own * old / s for own, old, s in zip(u, here.sd, sd, strict=True)]
             A, u = np.hstack([s * Z for s, Z in zip(sd, Zs, strict=True)]), np.concatenate(u)
             eta = problem.fixed_part(here.theta) + A @ u
-            loss = problem.likelihood.loss(problem.y, eta, problem.dispersion(here.theta)).sum()
+            loss = problem.likelihood_at(here.theta).loss(problem.y, eta).sum()
             H = np.eye(len(u)) + A.T * here.mode.weights @ A
             return -loss - u @ u / 2 - np.linalg.slogdet(H)[1] / 2 - slope * sd.sum()
 

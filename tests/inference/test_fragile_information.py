@@ -30,7 +30,7 @@ def test_separation_in_one_level_leaves_the_other_errors(family, level, engine):
     if family == "survival":
         data["t"], data["y"] = rng.exponential(np.exp(-eta)), rng.random(360) < 0.8
     else:
-        data["y"] = likelihood(family).sample(eta, np.ones(360), 3.0, rng)
+        data["y"] = likelihood(family, 3.0).sample(eta, np.ones(360), rng)
     data["y"] = data["y"] * (data["f"] != level)
 
     def fit(rows):

@@ -13,6 +13,7 @@ from pathlib import Path
 import cmdstanpy
 import numpy as np
 import pytest
+from support import FAMILIES, likelihood
 
 from pglmm._errors import InputError
 from pglmm._mcecm.samplers import cmdstan_backend
@@ -31,7 +32,8 @@ needs_proc = pytest.mark.skipif(sys.platform != "linux", reason="reads processes
 
 # What a fresh interpreter runs before a test's own lines.
 PRELUDE = f"""
-import logging, os, runpy
+import logging, os, runpy, sys
+sys.path.append({str(Path(__file__).parents[1])!r})
 from pglmm._mcecm.samplers.cmdstan_backend import CmdStanBackend
 short_run = runpy.run_path({__file__!r})["short_run"]
 """
@@ -39,13 +41,15 @@ short_run = runpy.run_path({__file__!r})["short_run"]
 
 def posterior(family="binomial", link="logit", rows=5):
     """Groups of `rows` rows each, with a correlated random intercept and slope."""
-    rng, likelihood, n = np.random.default_rng(1), LIKELIHOODS[family, link], GROUPS * rows
+    rng, n = np.random.default_rng(1), GROUPS * rows
+    name = next(k for k, each in FAMILIES.items() if (each.name, each.link) == (family, link))
     codes = rng.permutation(np.arange(n) % GROUPS)
     Z, ones = np.column_stack([np.ones(n), rng.normal(size=n)]), np.ones(n)
-    y = likelihood.sample((Z * rng.normal(size=(GROUPS, 2))[codes]).sum(axis=1), ones, 2.0, rng)
+    y = likelihood(name).sample((Z * rng.normal(size=(GROUPS, 2))[codes]).sum(axis=1), ones, rng)
     term = RandomTerm(Z, Groups(codes, GROUPS), Covariance([Block("unstructured", 2)]))
-    problem = Problem(likelihood, y, ones, ones, np.zeros(n), Z, (term,), n)
-    theta = np.array([-0.3, 0.2, 1.5, 0.4, 1.0, np.log(2.0)])[: problem.size]
+    own = LIKELIHOODS[family, link].for_data(y, ones)
+    problem = Problem(own, y, ones, ones, np.zeros(n), Z, (term,), n)
+    theta = np.array([-0.3, 0.2, 1.5, 0.4, 1.0, *own.start + np.log(2.0)])
     return Whitened.at_mode(problem, theta, find_mode(problem, theta))
 
 

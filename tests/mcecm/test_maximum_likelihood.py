@@ -19,7 +19,7 @@ def tiny_groups(family, weighted):
     data["w"] = rng.uniform(0.4, 2, n) if weighted else 1.0
     spread = 1.5 if FAMILIES[family].name == "binomial" else 1.0
     eta = -0.6 + 0.3 * data.x + data.exposure + rng.normal(0, spread, GROUPS)[data.g]
-    data["y"] = likelihood(family).sample(eta.to_numpy(), np.ones(n), 1.5, rng)
+    data["y"] = likelihood(family, 1.5).sample(eta.to_numpy(), np.ones(n), rng)
     return data
 
 

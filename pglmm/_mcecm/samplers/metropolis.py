@@ -35,10 +35,11 @@ class _Metropolis(ABC):
     def draw(self, target: Whitened, length: int, rng: np.random.Generator) -> Chains:
         problem, groups = target.problem, target.groups
         y, weights = problem.y[:, None], problem.weights[:, None]
+        likelihood = target.likelihood.on((slice(None), None))
         self._prepare(target.mean.shape)
 
         def energy_of(eta: Array, effects: Array) -> Array:
-            losses = weights * problem.likelihood.loss(y, eta, target.dispersion)
+            losses = weights * likelihood.loss(y, eta)
             return groups.sum(losses) + (effects**2).sum(axis=1) / 2
 
         u = rng.uniform(-1, 1, (*target.mean.shape, CHAINS))

@@ -131,15 +131,19 @@ def stan_data(target: Whitened, groups: Indices) -> StanData:
     start = np.concatenate([[0], np.cumsum(sizes)])
     rows = layout.order[np.repeat(layout.starts[groups] - start[:-1], sizes) + np.arange(start[-1])]
     y, weights = problem.y[rows], problem.weights[rows]
-    plain = problem.likelihood.link == "logit" and (weights == 1).all() and (y == y.round()).all()
+    likelihood = target.likelihood.on(rows)
+    first, second = likelihood.stan_values(y)
+    plain = likelihood.stan_code == 1 and (weights == 1).all() and (y == y.round()).all()
     form = 0 if _groups_are_small(target) else 2 if plain else 1
     labels = np.arange(1, len(groups) + 1)
     return {
         "N": len(rows),
         "K": len(groups),
         "r": r,
-        "family": problem.likelihood.stan_code,
-        "size": target.dispersion,
+        "family": likelihood.stan_code,
+        "size": likelihood.dispersion,
+        "first": first,
+        "second": second,
         "form": form,
         "start": start,
         "A": target.loadings[rows],
