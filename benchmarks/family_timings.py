@@ -32,7 +32,9 @@ def compare(name, theirs):
     if theirs[0]["own"]:
         own = fit.thresholds if model.family.name == "ordinal" else fit.inflation
         table = pd.concat([table, own(errors=True)])
-    estimates, errors = (np.r_[theirs[0][a], theirs[0][b]] for a, b in [("fixef", "own"), ("se", "own_se")])
+    estimates, errors = (
+        np.r_[theirs[0][a], theirs[0][b]] for a, b in [("fixef", "own"), ("se", "own_se")]
+    )
     return {
         "Model": name,
         "Estimates, in standard errors": np.abs((table["estimate"] - estimates) / errors).max(),

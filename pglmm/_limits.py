@@ -8,6 +8,7 @@ FORMULA_TERMS = 100_000
 INTERACTION_ORDER = 10
 BASIS_COLUMNS = 100  # of one polynomial or spline
 CATEGORIES = 50  # of an ordinal response
+KNOWN_LEVELS = 10_000  # of a known covariance, which is held dense
 COVARIANCE_PARAMETERS = 5_000
 UNPENALISED_COLUMNS = 5_000
 ARRAY_BYTES = 4 * 2**30  # any one array that a fit needs

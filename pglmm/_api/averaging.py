@@ -1,6 +1,6 @@
 """Average over models: `glmm_average`."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -47,6 +47,7 @@ def glmm_average(
     warmup: int = 400,
     thin: int | None = None,
     survival_options: SurvivalControl | None = None,
+    known_cov: Mapping[str, Any] | None = None,
     offset: Any = None,
     weights: Any = None,
     missing: str = "drop",
@@ -90,6 +91,11 @@ def glmm_average(
     >>> average.selected(fdr=0.1)
     Selected(fixed=['x1'], random=['x1'])
     """
+    if known_cov is not None:
+        raise InputError(
+            "glmm_average takes no known_cov: its sampler needs independent groups. glmm_pen takes "
+            "it, and its evidence() says how strongly the data speak for each term."
+        )
     lengths = Lengths(
         check.integer("chains", chains, 2, 64),
         check.integer("warmup", warmup, 50),

@@ -8,6 +8,7 @@ from pglmm import _checks as check
 from pglmm._api.penalties import PenaltyRequest, penalties_of
 from pglmm._data.design import Design, aliased_among
 from pglmm._data.from_formula import Recipe, build_design, read_data
+from pglmm._data.known import read_known
 from pglmm._data.suspects import suspect_values
 from pglmm._data.units import Coding
 from pglmm._errors import DataWarning, InputError, warn
@@ -35,6 +36,7 @@ class ModelRequest:
     covar: str | None = None
     r_estimation: RControl | None = None
     _: KW_ONLY
+    known_cov: object = None
     survival: SurvivalControl | None = None
     full_rank: bool = False
     coding: Coding = field(default_factory=Coding)
@@ -75,13 +77,14 @@ def design_of(model: ModelRequest, exempt: tuple[str, ...] = ()) -> Design:
         **asdict(model.coding),
         **roles,
     )
-    design = build_design(recipe, table, notes, need_bars)
+    known = read_known(model.known_cov)
+    design = build_design(recipe, table, notes, need_bars, known)
     if not model.full_rank and (aliased := aliased_among(design, exempt)):
         recipe = replace(recipe, aliased=aliased)
-        design = build_design(recipe, table, notes, need_bars)
+        design = build_design(recipe, table, notes, need_bars, known)
     if model.covar == "factor" and rank.r is None:
         recipe = replace(recipe, rank=_number_of_factors(design, rank.r_max))
-        design = build_design(recipe, table, notes, need_bars)
+        design = build_design(recipe, table, notes, need_bars, known)
     for note in design.notes:
         warn(note, DataWarning)
     return design

@@ -76,7 +76,10 @@ class Fit(Reporting):
         return self._result.variances()
 
     def ranef(self, factor: str | None = None) -> pd.DataFrame:
-        """The conditional modes of the random effects, levels by terms."""
+        """The conditional modes of the random effects, levels by terms.
+
+        With `known_cov`, its levels that have no response come last.
+        """
         return self._result.ranef(factor)
 
     def coef(self, factor: str | None = None) -> pd.DataFrame:

@@ -1,7 +1,7 @@
 """Select fixed and random effects together: `glmm_pen`."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from pglmm._api.design import ModelRequest
@@ -43,6 +43,7 @@ def glmm_pen(
     adapt_rw_options: AdaptControl | None = None,
     r_estimation: RControl | None = None,
     bicq_posterior: str | os.PathLike[str] | None = None,
+    known_cov: Mapping[str, Any] | None = None,
     offset: Any = None,
     weights: Any = None,
     missing: str = "drop",
@@ -81,7 +82,7 @@ def glmm_pen(
     bicq_posterior : path, optional
         A file for the minimal-penalty draws of BICq. They are read from it if it exists, and
         written to it otherwise. It makes BICq the criterion.
-    offset, weights, missing, seed, progress
+    known_cov, offset, weights, missing, seed, progress
         As in `glmm`.
 
     Returns
@@ -101,7 +102,7 @@ def glmm_pen(
     return Request(
         ModelRequest(
             formula, data, family, offset, weights, missing, covar, r_estimation,
-            coding=search.coding, selects_slopes=True,
+            known_cov=known_cov, coding=search.coding, selects_slopes=True,
         ),
         MethodRequest(engine, optim_options, adapt_rw_options),
         PenaltyRequest(shape, fixef_no_pen, ranef_no_pen, hierarchy),

@@ -1,6 +1,6 @@
 """Select fixed effects among thousands: `glmm_lasso`."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -48,6 +48,7 @@ def glmm_lasso(
     group_factors: bool = False,
     balance: bool = True,
     covar: str | None = None,
+    known_cov: Mapping[str, Any] | None = None,
     offset: Any = None,
     weights: Any = None,
     missing: str = "drop",
@@ -91,7 +92,7 @@ def glmm_lasso(
     balance : bool
         Lighten the penalty on covariates that vary mostly between groups, which the random effects
         would otherwise hide. The summary names them. False gives one penalty for all.
-    covar, offset, weights, missing, progress
+    covar, known_cov, offset, weights, missing, progress
         As in `glmm`.
     seed : int, numpy.random.Generator or None
         The estimates do not depend on it.
@@ -127,7 +128,17 @@ def glmm_lasso(
     )
     coding = Coding(group_factors, group_factors)
     return Request(
-        ModelRequest(formula, data, family, offset, weights, missing, covar, coding=coding),
+        ModelRequest(
+            formula,
+            data,
+            family,
+            offset,
+            weights,
+            missing,
+            covar,
+            known_cov=known_cov,
+            coding=coding,
+        ),
         MethodRequest("laplace"),
         PenaltyRequest(shape, fixef_no_pen),
         LassoSearch(grid, criterion, refit, approximate, adaptive, balance, group_factors),

@@ -138,7 +138,11 @@ class MethodRequest:
                 f"MCECM takes one grouping factor, and the formula has {len(design.random)}. "
                 "Use engine='laplace' or 'auto'."
             )
-        if several or self.engine == "laplace":
+        if self.engine == "mcecm" and design.source.known:
+            raise InputError(
+                "MCECM needs independent groups. With known_cov use engine='laplace' or 'auto'."
+            )
+        if several or design.source.known or self.engine == "laplace":
             return Method("laplace", self.optim, self.adapt)
         problem = design.problem
         effects = sum(term.covariance.shape[1] for term in problem.terms)

@@ -40,7 +40,7 @@ def refit_on(result: Result, table: Table) -> Result:
     """The same columns and slopes on other rows, by REML if it can be. No selection saw those."""
     source, kept = result.design.source, _free(result)
     assert isinstance(source, FormulaSource)
-    design = build_design(source.on_other_rows(), table, [])
+    design = build_design(source.on_other_rows(), table, [], known=source.known)
     problem, wanted = (
         design.problem,
         np.array(result.design.fixed.names)[kept[: len(result.design.fixed.names)]],

@@ -1,6 +1,6 @@
 """Fit one model: `glmm`."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -45,6 +45,7 @@ def glmm(
     gamma_penalty: float | None = None,
     fixef_no_pen: str | Iterable[str] | None = None,
     ranef_no_pen: str | Iterable[str] | None = None,
+    known_cov: Mapping[str, Any] | None = None,
     offset: Any = None,
     weights: Any = None,
     missing: str = "drop",
@@ -79,6 +80,10 @@ def glmm(
         The number of factors under ``covar="factor"``.
     penalty, alpha, gamma_penalty, fixef_no_pen, ranef_no_pen
         As in `glmm_pen`. They act only with `tuning_options`.
+    known_cov : mapping, optional
+        For a grouping factor, the covariance among its levels, up to a scale: a kinship matrix,
+        say. It is a DataFrame labelled by the levels, or a pair of a matrix and its labels. Levels
+        that have no response are predicted from their relatives. It needs the Laplace engine.
     offset : str or array, optional
         A column or values to add to the linear predictor.
     weights : str or array, optional
@@ -109,7 +114,7 @@ def glmm(
     return Request(
         ModelRequest(
             formula, data, family, offset, weights, missing, covar, r_estimation,
-            full_rank=search.lambdas.lambda0 == 0,
+            known_cov=known_cov, full_rank=search.lambdas.lambda0 == 0,
         ),
         MethodRequest(engine, optim_options, adapt_rw_options),
         PenaltyRequest(shape_of(penalty, gamma_penalty, alpha), fixef_no_pen, ranef_no_pen),

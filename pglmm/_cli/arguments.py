@@ -129,6 +129,11 @@ def _model_options(parser: argparse.ArgumentParser, command: str) -> None:
     add("--inflation", metavar="FORMULA", help='for the extra zeros, as in "~ x" (default: "~ 1")')
     if command != "average":
         add(
+            "--known-cov", nargs=2, action="append", metavar=("GROUP", "FILE"),
+            help="the covariance among a grouping factor's levels: a square table, with their "
+            "labels in its header and its first column",
+        )  # fmt: skip
+        add(
             "--covar", metavar="C",
             help="unstructured, independent, identity or factor (default: independent from 10 "
             "random slopes up, else unstructured)",

@@ -25,6 +25,7 @@ from pglmm._data.table import Data, Table
 from pglmm._errors import DataWarning, InputError, warn
 from pglmm._families import FAMILIES, Family, ZeroInflated
 from pglmm._files.columns import Kind
+from pglmm._files.formats import Layout
 from pglmm._files.read import TableFile
 from pglmm._formula.syntax import parse
 from pglmm._formula.terms import Formula, read_formula
@@ -42,7 +43,11 @@ _PASSED_ON = (
 
 
 def run_fit(arguments: argparse.Namespace, warned: list[str]) -> int:
-    check_outputs({"--save": arguments.save, "--report": arguments.report}, [arguments.file])
+    matrices = {name: Path(path) for name, path in getattr(arguments, "known_cov", [])}
+    check_outputs(
+        {"--save": arguments.save, "--report": arguments.report},
+        [arguments.file, *matrices.values()],
+    )
     named = resolved(parse(arguments.formula), ()).variables()
     named += given(arguments, "weights offset").values()
     if "inflation" in arguments:
@@ -56,6 +61,8 @@ def run_fit(arguments: argparse.Namespace, warned: list[str]) -> int:
         arguments.formula, dot, file.names, getattr(arguments, "inflation", None)
     )
     fitter, options = _call(arguments, formula)
+    if matrices:
+        options["known_cov"] = {file.spelt(name): _matrix(path) for name, path in matrices.items()}
     data = _model_data(file, formula, roles)
     seed: int | None = getattr(arguments, "seed", secrets.randbelow(10**9))
     fit = fitter(arguments.formula, data, seed=seed, **options)
@@ -123,9 +130,10 @@ def _call(
         options["refit"] = None if refit == "none" else refit
 
     if formula.is_survival and command != "lasso":
-        if given(arguments, "family link inflation reml"):
+        if given(arguments, "family link inflation reml known_cov"):
             raise InputError(
-                "A Surv(time, event) response takes no --family or --link, nor --reml."
+                "A Surv(time, event) response takes no --family or --link, nor --reml or "
+                "--known-cov."
             )
         options["survival_options"] = SurvivalControl(**given(arguments, "cut_num"))
         return _FOR_SURVIVAL[command], options
@@ -142,6 +150,19 @@ def _family(arguments: argparse.Namespace) -> Family:
     if "inflation" in arguments:
         raise InputError("--inflation is only for a zero-inflated --family.")
     return replace(family, link=getattr(arguments, "link", family.link))
+
+
+def _matrix(path: Path) -> pd.DataFrame:
+    """A square table. Its rows are labelled by its first column, or else as its columns are."""
+    file = TableFile(path.expanduser(), Layout(header_row=1))
+    first = file.names[0]
+    kinds: dict[str, Kind] = dict.fromkeys(file.names, "numeric")
+    if len(file.frame({first: "text"})) == len(file.names) - 1:
+        kinds[first] = "text"
+        return file.frame(kinds).set_index(first)
+    table = file.frame(kinds)
+    is_named = file.sheet.row_names is not None or len(table) != len(file.names)
+    return table if is_named else table.set_axis(file.names)
 
 
 def _model_data(file: TableFile, formula: Formula, roles: list[str]) -> Table:

@@ -1,6 +1,6 @@
 """A `Problem` together with the names and scales that lead back to the user's data."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Protocol
@@ -11,6 +11,7 @@ from scipy import sparse
 
 from pglmm import _limits as limits
 from pglmm._data.encode import Encoded
+from pglmm._data.known import Known, Relatives
 from pglmm._data.response import Response
 from pglmm._data.standardise import (
     Standardised,
@@ -94,6 +95,12 @@ class RandomDesign:
     name: str
     levels: pd.Index
     effects: Coefficients
+    relatives: Relatives | None = None  # if its levels have a known covariance
+
+    @property
+    def scale(self) -> float:
+        """The mean variance of a level, as a multiple of the one that is reported."""
+        return 1.0 if self.relatives is None else self.relatives.scale
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,6 +143,7 @@ class Source(Protocol):
     table: Table
     text: str
     is_blocks: bool
+    known: Mapping[str, Known]
     faults: list[str]  # of a saved fit whose data would now be read otherwise
 
     def rows(self, newdata: object, offset: object, slopes: bool, groups: bool) -> Rows:

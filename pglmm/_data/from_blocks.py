@@ -11,6 +11,7 @@ from pglmm import _limits as limits
 from pglmm._data.design import Coefficients, Design, RandomDesign, Rows, assemble, prepare
 from pglmm._data.encode import Encoded, encode
 from pglmm._data.from_formula import OFFSET
+from pglmm._data.known import Known
 from pglmm._data.response import Response, read_response
 from pglmm._data.table import Columns, Data, Table, as_columns
 from pglmm._data.transforms import Evaluator
@@ -98,6 +99,7 @@ class BlockSource:
     """The blocks of a fit, and how new rows of them are read."""
 
     is_blocks = True
+    known: Mapping[str, Known] = {}
 
     def __init__(self, recipe: BlockRecipe, table: Table) -> None:
         self._recipe, self.table = recipe, table

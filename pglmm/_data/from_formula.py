@@ -1,6 +1,7 @@
 """Build a `Design` from a formula and data."""
 
 import itertools
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
 from typing import Literal, TypedDict
 
@@ -22,6 +23,7 @@ from pglmm._data.encode import encode, side_by_side
 from pglmm._data.events import read_events
 from pglmm._data.grouping import Grouping
 from pglmm._data.identification import check_groups, check_layout
+from pglmm._data.known import Known
 from pglmm._data.response import Response, read_response
 from pglmm._data.strata import Strata, absorbed
 from pglmm._data.survival import Intervals, are_grouped
@@ -29,7 +31,7 @@ from pglmm._data.table import Data, Table
 from pglmm._data.transforms import Evaluator
 from pglmm._data.units import Coding, Units
 from pglmm._data.values import Factor, row_name
-from pglmm._errors import InputError, listing
+from pglmm._errors import InputError, listing, suggestion
 from pglmm._formula.syntax import Node
 from pglmm._formula.terms import Bar, Formula, read_formula, term_label
 from pglmm._model.covariance import Block, Covariance
@@ -143,7 +145,8 @@ class FormulaSource:
 
     is_blocks = False
 
-    def __init__(self, recipe: Recipe, table: Table) -> None:
+    def __init__(self, recipe: Recipe, table: Table, known: Mapping[str, Known]) -> None:
+        self.known = known
         self._recipe, self.table, self.text = recipe, table, recipe.formula
         self.formula = read_formula(recipe.formula, recipe.dot, table.variables, recipe.inflation)
         if recipe.family == "ordinal":  # the thresholds hold an intercept
@@ -225,9 +228,15 @@ class FormulaSource:
         return Rows(whole.index, complete, X, self.offset(table), random, strata, W)
 
 
-def build_design(recipe: Recipe, table: Table, notes: list[str], need_bars: bool = True) -> Design:
+def build_design(
+    recipe: Recipe,
+    table: Table,
+    notes: list[str],
+    need_bars: bool = True,
+    known: Mapping[str, Known] | None = None,
+) -> Design:
     """Encode, check and standardise a table that has no missing values."""
-    source = FormulaSource(recipe, table)
+    source = FormulaSource(recipe, table, known or {})
     formula, evaluator = source.formula, source.evaluator
     likelihood = LIKELIHOODS[recipe.family, recipe.link]
     _check_kind(formula, recipe, need_bars)
@@ -256,19 +265,26 @@ def build_design(recipe: Recipe, table: Table, notes: list[str], need_bars: bool
     by_factor: dict[frozenset[Node], list[Bar]] = {}
     for bar in formula.bars:
         by_factor.setdefault(frozenset(bar.group), []).append(bar)
-    random = []
+    random, names = [], [term_label(bars[0].group) for bars in by_factor.values()]
+    for name in source.known.keys() - names:
+        raise InputError(
+            f"known_cov names {name!r}, which is no grouping factor of the formula."
+            + suggestion(name, names)
+        )
     random_rows: list[tuple[Matrix, Indices]] = []
     for bars in by_factor.values():
         grouping = _grouping(bars[0], table, weighted, evaluator)
-        sizes = grouping.groups.sum(response.trials * weighted)
-        check_groups(grouping.name, sizes, likelihood)
+        matrix = source.known.get(grouping.name)
+        relatives = None if matrix is None else grouping.relate(matrix, response.weights, table)
+        check_groups(grouping.name, grouping.groups, response.trials * weighted, likelihood)
         parts = _prepare_bars(bars, table, evaluator, recipe, response.weights)
         notes += [note for _, part, _ in parts for note in part.notes]
         parts = [each for each in parts if len(each[1].kept)]
         if not parts:
             raise InputError(f"Every random effect of {grouping.name!r} is a column of zeros.")
         source.random.append((grouping, [(bar, part.kept) for bar, part, _ in parts]))
-        random.append(_random_term(grouping, [(part, blocks) for _, part, blocks in parts]))
+        names_of, term = _random_term(grouping, [(part, blocks) for _, part, blocks in parts])
+        random.append((replace(names_of, relatives=relatives), term))
         random_rows.append((side_by_side([p.encoded.values for _, p, _ in parts]), grouping.codes))
 
     notes += check_layout(random, fixed if recipe.full_rank else None, response, likelihood)

@@ -3,12 +3,13 @@
 import numpy as np
 import pandas as pd
 
+from pglmm._data.known import Known, Relatives, matched
 from pglmm._data.table import Columns, Table
 from pglmm._data.values import Factor, as_factor, holds_numbers, level_codes, require_finite
 from pglmm._errors import InputError
 from pglmm._formula.terms import Term, term_label
 from pglmm._model.groups import Groups
-from pglmm._types import Indices, Mask
+from pglmm._types import Array, Indices, Mask
 
 
 class Grouping:
@@ -36,6 +37,19 @@ class Grouping:
         self.codes = codes.ravel() if table is whole else self.codes_in(whole)
         # A row with no group has no weight, so to an engine it can be in any.
         self.groups = Groups(np.maximum(self.codes, 0), len(levels))
+
+    def relate(self, known: Known, weights: Array, whole: Table) -> Relatives:
+        """Give the groups their covariance. Its other levels get the codes after theirs."""
+        if len(self._columns) > 1:
+            raise InputError(
+                f"known_cov is for one column, not {self.name!r}. Make a column of those labels."
+            )
+        sizes = self.groups.sum(weights / weights.mean())
+        kinship, relatives = matched(self.name, known, self.levels, sizes)
+        self.groups = Groups(self.groups.codes, self.groups.count, kinship)
+        self._levels = [self._levels[0].astype(object).append(relatives.labels.astype(object))]
+        self.codes = self.codes_in(whole)
+        return relatives
 
     def codes_in(self, table: Table) -> Indices:
         """The training group of each new row; -1 if it is unseen or missing."""

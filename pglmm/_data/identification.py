@@ -9,6 +9,7 @@ from pglmm._data.design import Prepared, RandomDesign
 from pglmm._data.encode import side_by_side
 from pglmm._data.response import Response
 from pglmm._errors import InputError, listing
+from pglmm._model.groups import Groups
 from pglmm._model.likelihoods import Likelihood
 from pglmm._model.problem import RandomTerm
 from pglmm._solvers.rank import dependent
@@ -19,18 +20,23 @@ _TOLERANCE = 1e-10
 _MOST_PARAMETERS, _MOST_PRODUCTS = 300, 2e7
 
 
-def check_groups(name: str, sizes: Array, likelihood: Likelihood) -> None:
-    """Refuse too few groups, or too many. `sizes` counts each group's rows or trials."""
+def check_groups(name: str, groups: Groups, trials: Array, likelihood: Likelihood) -> None:
+    """Refuse too few groups, or too many. A row with no weight has no `trials`."""
+    sizes = groups.sum(trials)
     if np.count_nonzero(sizes) < 2:
         raise InputError(
             f"The grouping factor {name!r} has only one group, so no variance between "
             "groups can be estimated. Fit a plain GLM, or use data with more groups."
         )
-    if sizes.max() == 1 and likelihood.support != "counts":
+    if sizes.max() == 1 and likelihood.support != "counts" and _are_unrelated(groups):
         raise InputError(
             f"The grouping factor {name!r} has one row for each group, so its variance is "
             f"not identified for this {likelihood.family} response. Use a coarser grouping."
         )
+
+
+def _are_unrelated(groups: Groups) -> bool:
+    return groups.kinship is None or groups.kinship.is_identity
 
 
 def check_layout(
@@ -40,7 +46,7 @@ def check_layout(
     likelihood: Likelihood,
 ) -> list[str]:
     """Refuse effects that stand in for the residual, and return notes on lesser faults."""
-    notes = []
+    notes, random = [], [each for each in random if _are_unrelated(each[1].groups)]
     for own, term in random:
         if likelihood.is_normal and _spans_residual(term, response.weights):
             raise InputError(
@@ -74,7 +80,8 @@ def check_layout(
 
 def confounded_rows(term: RandomTerm, alive: Mask, weights: Array) -> Indices:
     """Those `alive` rows of Gamma whose (co)variances can change and leave Z Sigma Z' the same."""
-    found = _inner_products(term, alive, weights > 0) if alive.sum() > 1 else None
+    is_examined = alive.sum() > 1 and _are_unrelated(term.groups)
+    found = _inner_products(term, alive, weights > 0) if is_examined else None
     if found is None:
         return np.zeros(0, dtype=int)
     pairs, gram, _ = found

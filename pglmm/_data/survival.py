@@ -13,7 +13,6 @@ from pglmm import _limits as limits
 from pglmm._data.encode import side_by_side
 from pglmm._data.response import Response
 from pglmm._errors import InputError
-from pglmm._model.groups import Groups
 from pglmm._model.likelihoods import LIKELIHOODS
 from pglmm._model.problem import Problem, RandomTerm
 from pglmm._options import SurvivalControl
@@ -118,8 +117,7 @@ class Intervals:
         baseline = (rows.cell[used, None] == cells[1:]).astype(float)
         X = side_by_side([X[subject], baseline])
         terms = tuple(
-            RandomTerm(t.Z[subject], Groups(t.groups.codes[subject], t.groups.count), t.covariance)
-            for t in problem.terms
+            RandomTerm(t.Z[subject], t.groups.of_rows(subject), t.covariance) for t in problem.terms
         )
         weights, offset = problem.weights[subject], problem.offset[subject] + log_exposure
         split = replace(

@@ -94,7 +94,7 @@ def between_within(design: Design, estimated: Mask, rows: list[Mask]) -> Array:
         groups, Z = term.groups, term.Z
         if not design.source.is_blocks:
             own, codes = design.rows.random[i]
-            groups, Z = Groups(np.maximum(codes, 0), groups.count), dense(own)
+            groups, Z = Groups(np.clip(codes, 0, groups.count - 1), groups.count), dense(own)
         for z in Z[:, rows[i]].T:
             sizes, shared = groups.sum(weights * z**2), groups.cross(z[:, None], X, weights)[:, 0]
             explained = (shared[sizes > 0] ** 2 / sizes[sizes > 0, None]).sum(axis=0)

@@ -102,12 +102,12 @@ class Layout:
 
     def owner_of_each(self, loadings: Loadings) -> Indices:
         """For each entry of u, the position of its variance."""
-        each = (np.tile(self.random_owner[p.term], p.groups.count) for p in loadings.parts)
+        each = (np.tile(self.random_owner[p.term], p.groups.rank) for p in loadings.parts)
         return np.concatenate([np.zeros(0, dtype=int), *each])
 
     def unit_starts(self, loadings: Loadings) -> Indices:
         """Where each term of each group begins in u, and then its length."""
-        each = (np.tile(self.random_columns[p.term][1], p.groups.count) for p in loadings.parts)
+        each = (np.tile(self.random_columns[p.term][1], p.groups.rank) for p in loadings.parts)
         return np.cumsum(np.concatenate([[0], *each]))
 
 

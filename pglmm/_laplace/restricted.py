@@ -30,8 +30,7 @@ class Restriction:
         mimic, left = self._parts
         weighted, found = -left * self.mode.weights[:, None], []
         for part in self.mode.loadings.parts:
-            own = mimic[part.where].reshape(part.groups.count, part.width, -1)
-            found.append(part.groups.apply(weighted, own.transpose(0, 2, 1)))
+            found.append(part.groups.apply(weighted, part.of(mimic).transpose(0, 2, 1)))
         return found
 
     def by_log_dispersion(self) -> float:

@@ -74,6 +74,8 @@ class VarianceMoments:
     def __init__(self, term: RandomTerm, glm: LaplacePoint) -> None:
         scores = term.groups.cross(glm.mode.score[:, None], term.Z)[:, 0]
         information = term.groups.squares(term.Z, glm.mode.weights)
+        if (kinship := term.groups.kinship) is not None:
+            scores, information = term.groups.unmixed(scores), kinship.squares.T @ information
         squares = (information**2).sum(axis=0) + 1e-300
         self.estimates = (scores**2 - information).sum(axis=0) / squares
         self.errors = np.sqrt(2 / squares)  # where the variance is zero

@@ -6,12 +6,12 @@ them. Scaling its penalty by the score's standard deviation makes columns enter 
 """
 
 import numpy as np
-from scipy import sparse
 
 from pglmm._laplace.objective import LaplacePoint
 from pglmm._model.groups import sum_by
 from pglmm._model.multipliers import Penalties
 from pglmm._solvers.factorise import factorise
+from pglmm._threads import ordered_map
 from pglmm._types import Array
 
 _CHUNK_ENTRIES = 4_000_000
@@ -28,20 +28,22 @@ def retained_information(null: LaplacePoint) -> Array:
         return np.ones(problem.p)
     weights = problem.weights * null.mode.weights.sum() / problem.weights.sum()
     precision = factorise(loadings, weights)
-    across = (sparse.diags_array(weights) @ loadings.sparse).T.tocsc()
-    of_ones = across @ np.ones(len(weights))
+    of_ones = loadings.transposed_dot(weights)
     solved_ones = precision.solve(of_ones)
-    shares = np.ones(problem.p)
-    is_sparse = not isinstance(problem.X, np.ndarray)
-    width = max(_CHUNK_ENTRIES // (loadings.size if is_sparse else max(across.shape)), 1)
-    for low in range(0, problem.p, width):
+    rows = max(loadings.size, len(weights) * isinstance(problem.X, np.ndarray))
+    width = max(_CHUNK_ENTRIES // rows, 1)
+
+    def of_chunk(low: int) -> Array:
         X = problem.X[:, low : low + width]
-        mean, projected = X.T @ weights / weights.sum(), across @ X
-        projected = projected if isinstance(projected, np.ndarray) else projected.toarray()
+        mean, projected = X.T @ weights / weights.sum(), loadings.transposed_dot(X, weights)
         total = (X * X).T @ weights - mean**2 * weights.sum()
         absorbed = np.einsum("kj,kj->j", projected, precision.solve(projected))
         absorbed += mean * (mean * (of_ones @ solved_ones) - 2 * solved_ones @ projected)
-        shares[low : low + width] -= absorbed / np.maximum(total, 1e-9 * weights.sum())
+        return np.asarray(1 - absorbed / np.maximum(total, 1e-9 * weights.sum()))
+
+    shares = np.concatenate(
+        list(ordered_map(of_chunk, range(0, problem.p, width), loadings.has_kinship))
+    )
     return np.clip(shares, 1e-12, 1)
 
 

@@ -9,6 +9,7 @@ from typing import Any, cast
 import numpy as np
 
 from pglmm._compiled import compiled
+from pglmm._model.kinship import Kinship
 from pglmm._threads import in_pieces
 from pglmm._types import Array, Indices
 
@@ -32,14 +33,30 @@ class Batch:
 
 
 class Groups:
-    """A partition of N rows, in any order, into `count` groups."""
+    """A partition of N rows, in any order, into `count` groups.
 
-    def __init__(self, codes: Indices, count: int) -> None:
+    Their effects are `mixed` from `rank` independent ones, which without a kinship are the same.
+    """
+
+    def __init__(self, codes: Indices, count: int, kinship: Kinship | None = None) -> None:
         self.codes = np.ascontiguousarray(codes, dtype=np.intp)
-        self.count = count
+        self.count, self.kinship = count, kinship
+        self.rank = count if kinship is None else len(kinship.spectrum)
         self.sizes = np.bincount(codes, minlength=count)
         self.memory: dict[str, Any] = {}  # what solvers have worked out from these groups
         self._batches: dict[int, list[Batch]] = {}
+
+    def of_rows(self, rows: Indices) -> "Groups":
+        """The same groups, for rows that are each like one of these."""
+        return Groups(self.codes[rows], self.count, self.kinship)
+
+    def mixed(self, values: Array) -> Array:
+        """F values: from (rank, ...) to (count, ...)."""
+        return values if self.kinship is None else np.tensordot(self.kinship.root, values, 1)
+
+    def unmixed(self, values: Array) -> Array:
+        """F' values."""
+        return values if self.kinship is None else np.tensordot(self.kinship.root.T, values, 1)
 
     @cached_property
     def order(self) -> Indices:

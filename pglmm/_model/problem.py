@@ -151,7 +151,8 @@ class Problem:
         found = []
         for term, where in zip(self.terms, self.slices, strict=True):
             gamma = term.covariance.matrix(theta[where], term.covariance.live_columns(theta[where]))
-            found.append(rng.standard_normal((term.groups.count, gamma.shape[1])) @ gamma.T)
+            u = rng.standard_normal((term.groups.rank, gamma.shape[1]))
+            found.append(term.groups.mixed(u) @ gamma.T)
         return found
 
     def simulate(self, theta: Array, rng: np.random.Generator) -> Array:

@@ -23,7 +23,8 @@ def plot_ranef(
 ) -> Figure:
     """`Fit.plot_ranef`."""
     i, level = result.design.position(factor), check.number("level", level, 0, 1)
-    table, design = result.ranef(factor), result.design
+    design = result.design
+    table = result.ranef(factor).iloc[: len(design.random[i].levels)]  # without relatives
     alive = np.flatnonzero(result.scale.gamma(result.estimate.theta, i).any(axis=1))
     if ax is not None and len(alive) > 1:
         raise InputError(f"ax holds one panel, and this plot has {len(alive)}: one for each term.")
@@ -92,8 +93,10 @@ def _conditional_sd(result: Result, i: int, levels: Indices, terms: Indices) -> 
         for k, level in enumerate(levels):
             # A block's levels are the rows of one group's Gamma; a factor's are the groups.
             group, row = divmod(level * q, len(gamma))
-            start = part.where.start + group * part.width
+            share = part.groups.unmixed(1.0 * (np.arange(part.groups.count) == group))
             c = np.zeros((mode.loadings.size, len(terms)))
-            c[start : start + part.width] = (to_user @ gamma[row : row + q, part.columns]).T
+            c[part.where] = np.kron(
+                share[:, None], (to_user @ gamma[row : row + q, part.columns]).T
+            )
             sd[k] = np.sqrt((c * mode.precision.solve(c)).sum(axis=0))
     return sd

@@ -74,6 +74,8 @@ def split_inference(
     count, rng = check.integer("n_splits", n_splits, 1), check.generator(seed)
     level = check.number("level", level, 0, 1)
     check_jobs(n_jobs)
+    if options.get("known_cov"):
+        raise InputError("split_inference takes no known_cov: related halves are not independent.")
     analysis = Analysis(fitter, formula, data, options)
     splitter, encoded = (
         _splitter(analysis),

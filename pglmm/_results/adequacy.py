@@ -84,13 +84,18 @@ def laplace_warnings(design: Design, point: LaplacePoint) -> list[str]:
             if names
         )
         effect += f", by a factor of about {_MATERIAL_BIAS:g} or more"
+    fault = (
+        "The Laplace approximation is unreliable here: with rare outcomes or tiny groups, the data "
+        f"say so little about each random effect that {effect}."
+    )
+    if design.source.known:
+        return [
+            f"{fault} With known_cov there is no exact engine, so do not report the "
+            "variances, or shares made from them."
+        ]
     remedy = (
         "Use engine='mcecm', which has the exact likelihood"
         if len(design.random) == 1 and not design.source.is_blocks
         else "Use fewer random effects, or one grouping factor with engine='mcecm'"
     )
-    return [
-        "The Laplace approximation is unreliable here: with rare outcomes or tiny groups, the data "
-        f"say so little about each random effect that {effect}. {remedy}, in glmm or glmm_pen "
-        "(for survival, phmm or phmm_pen)."
-    ]
+    return [f"{fault} {remedy}, in glmm or glmm_pen (for survival, phmm or phmm_pen)."]

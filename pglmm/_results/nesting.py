@@ -77,11 +77,22 @@ def _structure(result: Result) -> set[tuple[str, str, str]]:
     return found
 
 
+def _same_kinship(first: Result, second: Result, name: str) -> bool:
+    a, b = (
+        result.problem.terms[result.design.position(name)].groups.kinship
+        if name in result.design.source.known
+        else None
+        for result in (first, second)
+    )
+    return a is b if a is None or b is None else bool(np.allclose(a.matrix, b.matrix))
+
+
 def added_variances(small: Result, large: Result) -> int | None:
     """How many of `large`'s parameters are on a boundary in `small`, if that is nested in it."""
     own = large.problem.likelihood.limits_to(small.problem.likelihood)
     offset = (small.design.rows.offset - large.design.rows.offset)[:, None]
     is_within = _spans(_fixed(large), np.hstack([_fixed(small), offset]))
+    is_within &= all(_same_kinship(small, large, each.name) for each in small.design.random)
     if own is None or not is_within or not _structure(small) <= _structure(large):
         return None
     variances = sum(a == b for _, a, b in _structure(large) - _structure(small))

@@ -38,9 +38,20 @@ class Predictor:
         """Of the rows of the fit."""
         return self.scale.likelihood(self.theta, self.design.rows)
 
+    def _effects(self, i: int) -> Array:
+        """Of term i's levels, and then the conditional means of their relatives'."""
+        effects, relatives = self.scale.effects(self.modes[i], i), self.design.random[i].relatives
+        kinship = self.design.problem.terms[i].groups.kinship
+        if relatives is None or kinship is None or not len(relatives.labels):
+            return effects
+        return np.vstack([effects, relatives.shared @ kinship.solve(effects)])
+
     def ranef(self, i: int) -> pd.DataFrame:
-        own, values = self.design.random[i], self.scale.effects(self.modes[i], i)
-        return pd.DataFrame(values, index=own.levels.copy(), columns=list(own.effects.names))
+        own = self.design.random[i]
+        index = own.levels.copy()
+        if own.relatives is not None and len(own.relatives.labels):
+            index = pd.Index([*own.levels, *own.relatives.labels], name=own.name)
+        return pd.DataFrame(self._effects(i), index=index, columns=list(own.effects.names))
 
     def linear(self, rows: Rows, fixed_only: bool) -> Array:
         """The linear predictor; for survival, the log hazard relative to the baseline."""
@@ -48,7 +59,7 @@ class Predictor:
         beta[: self.scale.shown.start] = 0
         eta = rows.offset + rows.X @ beta
         for i, (Z, codes) in enumerate([] if fixed_only else rows.random):
-            effects = self.scale.effects(self.modes[i], i)
+            effects = self._effects(i)
             if self.design.source.is_blocks:
                 eta += Z @ effects[:, 0]
             else:
@@ -59,7 +70,7 @@ class Predictor:
         """(terms, rows): the variance of the random effects that `linear` leaves out."""
         variances = np.zeros((len(rows.random), len(rows.offset)))
         for i, (Z, codes) in enumerate(rows.random):
-            gamma = self.scale.gamma(self.theta, i)
+            gamma = self.scale.gamma(self.theta, i) * self.design.random[i].scale ** 0.5
             if self.design.source.is_blocks:
                 variances[i] = (Z * Z).sum(axis=1, dtype=float) * gamma[0, 0] ** 2 * fixed_only
             else:

@@ -48,7 +48,11 @@ class UserScale:
         gamma, effects = covariance.matrix(own, columns) * design.y_scale, design.random[i].effects
         if design.source.is_blocks:
             gamma = gamma[:1, :1]
-        return gamma if standardized else times(effects.transform, gamma)
+        return (
+            gamma
+            if standardized
+            else times(effects.transform, gamma) / design.random[i].scale ** 0.5
+        )
 
     def variances(self, theta: Array) -> Array:
         """Every variance, term after term."""

@@ -77,7 +77,15 @@ def model_lines(design: Design) -> list[str]:
     if response.categories is not None:
         family += "; " + " < ".join(map(label_text, response.categories.tolist()))
     formula = textwrap.shorten(design.source.text, 600, placeholder=" ...")
-    return [f"Family: {family}", f"Formula: {formula}"]
+    lines = [f"Family: {family}", f"Formula: {formula}"]
+    if design.inflation is not None:
+        lines.append(f"Zero inflation: {design.source.recipe()['inflation']}")
+    return lines + [
+        f"Known covariance: {own.name}, with a mean diagonal of {number(own.scale)} and "
+        f"{counted(len(own.relatives.labels), 'more level')} to predict"
+        for own in design.random
+        if own.relatives is not None
+    ]
 
 
 def dispersion_lines(design: Design, dispersion: float) -> list[str]:

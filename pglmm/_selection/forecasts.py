@@ -55,20 +55,18 @@ class Forecaster:
                 alone[effects[low : low + step]] = self._of_fixed(model, columns, width)
         has_partner = space.has_partner(space.mask(model.members))
         for i, effects in enumerate(self.slopes):
-            if effects:
+            if effects and self.problem.terms[i].groups.kinship is not None:
+                alone[effects] = self._of_related_slopes(model, i)
+                partners = space.partner[effects]
+                with_partner[effects] = alone[effects] + alone[partners] * (partners >= 0)
+            elif effects:
                 lone, beside, with_partner[effects] = self._of_slopes(model, i)
                 alone[effects] = np.where(has_partner[effects], beside, lone)
         return Gains(alone, with_partner)
 
     def _of_fixed(self, model: Posterior, columns: Indices, width: int) -> Array:
-        X, normal = dense(columns_of(self.problem.X, columns)), model.normal
-        weighted = X * normal.weights[:, None]
-        projected = np.concatenate(
-            [normal.X.T @ weighted, normal.loadings.transposed_dot(weighted)]
-        )
-        information = _blocks(X, weighted, width) - _blocks(
-            projected, normal.solve(projected), width
-        )
+        X = dense(columns_of(self.problem.X, columns))
+        information = _information(model, X, width)
         values, scores = information[:, 0], (model.score @ X).reshape(-1, width)
         if width > 1:
             values, vectors = np.linalg.eigh(information)
@@ -84,8 +82,7 @@ class Forecaster:
         """
         columns, sizes = self._slope_columns[i]
         scores, information = _by_group(model, self.problem.terms[i], i, columns)
-        starts, shares = np.cumsum(sizes) - sizes, 1 / np.repeat(sizes, sizes)
-
+        shares = 1 / np.repeat(sizes, sizes)
         of_fixed = shares * self.prior.fixed_sd**2
 
         def of_mean(scores: Array, information: Array) -> Array:
@@ -99,11 +96,29 @@ class Forecaster:
             lone[own] = (variances[own] * scores**2 / spread - np.log(spread)).sum(axis=1)
             both[own] = lone[own] + of_mean(scores / spread, information / spread)
 
-        def averaged(twice_log: Array) -> Array:
-            by_term = np.add.reduceat(twice_log, starts, axis=1) / 2
-            return np.logaddexp.reduce(by_term + self._slope_log_weights[:, None], axis=0)
+        beside = both - of_mean(scores, information)
+        return (
+            self._averaged(lone, sizes),
+            self._averaged(beside, sizes),
+            self._averaged(both, sizes),
+        )
 
-        return averaged(lone), averaged(both - of_mean(scores, information)), averaged(both)
+    def _of_related_slopes(self, model: Posterior, i: int) -> Array:
+        """Related groups are not independent, so each slope needs all its information."""
+        (columns, sizes), term = self._slope_columns[i], self.problem.terms[i]
+        by_row = term.groups.mixed(np.eye(term.groups.rank))[term.groups.codes]
+        twice_log = np.empty((len(self._slope_variances), len(columns)))
+        for j, (column, size) in enumerate(zip(columns, sizes.repeat(sizes), strict=True)):
+            X = by_row * term.Z[:, [column]]
+            values, vectors = np.linalg.eigh(_information(model, X, X.shape[1])[0])
+            variances = self._slope_variances[:, None] / size
+            twice_log[:, j] = _twice_log_factor(model.score @ X @ vectors, values, variances).sum(1)
+        return self._averaged(twice_log, sizes)
+
+    def _averaged(self, twice_log: Array, sizes: Indices) -> Array:
+        """Over the variances, for terms of these sizes."""
+        by_term = np.add.reduceat(twice_log, np.cumsum(sizes) - sizes, axis=1) / 2
+        return np.logaddexp.reduce(by_term + self._slope_log_weights[:, None], axis=0)
 
 
 class Removals:
@@ -160,8 +175,18 @@ def _twice_log_factor(scores: Array, information: Array, variance: Array) -> Arr
     return variance * scores**2 / spread - np.log(spread)
 
 
+def _information(model: Posterior, X: Array, width: int) -> Array:
+    """Of each `width` new columns, after the model's own effects."""
+    normal = model.normal
+    weighted = X * normal.weights[:, None]
+    projected = np.concatenate([normal.X.T @ weighted, normal.loadings.transposed_dot(weighted)])
+    return _blocks(X, weighted, width) - _blocks(projected, normal.solve(projected), width)
+
+
 def _blocks(left: Array, right: Array, width: int) -> Array:
     """The blocks on the diagonal of left' right."""
+    if width == left.shape[1]:
+        return (left.T @ right)[None]
     shape = (len(left), left.shape[1] // width, width)
     return np.einsum("nua,nub->uab", left.reshape(shape), right.reshape(shape))
 

@@ -43,7 +43,7 @@ def compressed(problem: Problem) -> Problem:
     fewer = tuple(
         RandomTerm(
             rows[:, low:high].copy(),
-            Groups(term.groups.codes[example[cell[kept]]], term.groups.count),
+            term.groups.of_rows(example[cell[kept]]),
             term.covariance,
         )
         for term, low, high in zip(terms, ends, ends[1:], strict=False)

@@ -13,6 +13,7 @@ from pglmm._model.matrices import columns_of, dense, product, scaled_rows
 from pglmm._model.problem import Problem, RandomTerm
 from pglmm._solvers.loadings import Part
 from pglmm._solvers.modes import Mode
+from pglmm._solvers.precision import RowPrecision
 from pglmm._types import Array, Indices, Operand
 
 _ROTATION_STIFFNESS = 1.0
@@ -23,6 +24,8 @@ _CHUNK_ENTRIES = 4_000_000  # bounds the memory that sparse columns take when ma
 
 def marginal_gram(mode: Mode, columns: Operand) -> Array:
     """columns' V^-1 columns."""
+    if isinstance(mode.precision, RowPrecision):
+        return product(columns, mode.precision.marginal_solve(dense(columns)))
     weighted = scaled_rows(columns, mode.weights)
     gram = product(columns, weighted)
     if gram.size and mode.loadings.size:
@@ -42,6 +45,7 @@ def marginal_root(mode: Mode, columns: Operand) -> Array:
     if mode.loadings.size:
         mimic = mode.precision.solve(mode.loadings.transposed_dot(columns, mode.weights))
     root, length = np.vstack([np.zeros((p, p)), mimic]), max(_CHUNK_ENTRIES // p, p)
+    mimic = mode.loadings.mixed(mimic)
     for start in range(0, n, length):
         rows = slice(start, start + length)
         left = np.asarray(columns[rows] - mode.loadings.sparse[rows] @ mimic)
@@ -113,21 +117,28 @@ def _of_term(
     live, codes = part.columns[place] == columns, part.groups.codes
     variates = (part.of(mode.u)[:, place] * live).take(codes, axis=0)
     variates *= columns_of(term.Z, rows)
+    ratio = np.divide(
+        gradient[own], parameters[own], out=np.zeros(len(own)), where=parameters[own] != 0
+    )
     if covariance.is_diagonal:
         variates *= 2
-        ratio = np.divide(
-            gradient[own], parameters[own], out=np.zeros(len(own)), where=parameters[own] != 0
-        )
         second = np.diag(np.maximum(ratio, 0))
     else:
-        used = np.bincount(rows).nonzero()[0]
+        used, groups = np.bincount(rows).nonzero()[0], part.groups
         Z, row_place = columns_of(term.Z, used), used.searchsorted(rows)
-        totals = part.groups.cross(mode.score[:, None], Z)[:, 0]
+        totals = groups.mixed(groups.unmixed(groups.cross(mode.score[:, None], Z)[:, 0]))
         variates += part.values.take(place, axis=1) * (totals[:, row_place] * live).take(
             codes, axis=0
         )
-        rise = _positive_sigma_gradient(Z, totals, part, mode)
-        second = rise[row_place[:, None], row_place] * (columns[:, None] == columns)
+        if groups.kinship is None:
+            rise = _positive_sigma_gradient(Z, totals, part, mode)
+            second = rise[row_place[:, None], row_place] * (columns[:, None] == columns)
+        else:  # that has no cheap form, so each column of Gamma has the rise along its diagonal
+            along = np.maximum(ratio, 0)[own.searchsorted(covariance.parameter[entries])]
+            along = np.bincount(
+                columns, along * covariance.on_diagonal[covariance.parameter[entries]]
+            )
+            second = np.diag(along[columns])
         # Rotating the factors changes nothing, so Monte Carlo noise alone would steer along it.
         for turn in covariance.rotations(parameters):
             second += _ROTATION_STIFFNESS * len(Z) * np.outer(turn[entries], turn[entries])

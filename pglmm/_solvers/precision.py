@@ -3,10 +3,14 @@
 from abc import ABC, abstractmethod
 
 import numpy as np
+from scipy.linalg import blas
 
+from pglmm._model.kinship import Kinship
 from pglmm._solvers.loadings import Loadings, Part
 from pglmm._solvers.stack import Stack
 from pglmm._types import Array
+
+_LEAST_WEIGHT = 1e-100  # a row with none can then be divided by its root
 
 
 class Precision(ABC):
@@ -24,7 +28,10 @@ class Precision(ABC):
 
     @abstractmethod
     def spread(self) -> list[Array]:
-        """A H^-1 where A is not zero: for each part, an array shaped like its `values`."""
+        """A H^-1 where A is not zero: for each part, an array shaped like its `values`.
+
+        With a kinship, that is summed along the row's own row of F.
+        """
 
     def of_part(self, part: Part) -> "BlockPrecision":
         """As if this were the only part."""
@@ -59,6 +66,27 @@ class BlockPrecision(Precision):
         return self.blocks.inverse.diagonal(axis1=1, axis2=2).ravel()
 
 
+class SpectralPrecision(Precision):
+    """One effect with a kinship, whose groups' information is `ratio` times their sizes."""
+
+    def __init__(self, part: Part, kinship: Kinship, weights: Array, ratio: float) -> None:
+        super().__init__([part], weights)
+        self.kinship, self._variances = kinship, 1 / (1 + ratio * kinship.spectrum)
+        self.log_determinant = float(np.log1p(ratio * kinship.spectrum).sum())
+        if not np.isfinite(self.log_determinant):
+            raise np.linalg.LinAlgError("the precision is not positive definite")
+
+    def solve(self, v: Array) -> Array:
+        return (self._variances * v.T).T
+
+    def spread(self) -> list[Array]:
+        part = self.parts[0]
+        return [part.values * (self.kinship.squares @ self._variances)[part.groups.codes, None]]
+
+    def variances(self) -> Array:
+        return self._variances
+
+
 class _DensePrecision(Precision):
     def __init__(self, loadings: Loadings, weights: Array, inner: Array) -> None:
         super().__init__(loadings.parts, weights)
@@ -67,12 +95,15 @@ class _DensePrecision(Precision):
         self.log_determinant = self._inner.log_determinant
 
     def _on_pattern(self, full: Array) -> list[Array]:
-        return [
-            full[:, part.where]
-            if part.groups.count == 1
-            else np.take_along_axis(full, part.positions, axis=1)
-            for part in self.loadings.parts
-        ]
+        def of_part(part: Part) -> Array:
+            if (kinship := part.groups.kinship) is not None:
+                own = full[:, part.where].reshape(len(full), -1, part.width)
+                return np.einsum("nmr,nm->nr", own, kinship.root[part.groups.codes])
+            if part.groups.count == 1:
+                return full[:, part.where]
+            return np.take_along_axis(full, part.positions, axis=1)
+
+        return list(map(of_part, self.parts))
 
 
 class ColumnPrecision(_DensePrecision):
@@ -102,18 +133,30 @@ class RowPrecision(_DensePrecision):
     """Dense blocks with more columns than rows: factorise I + W^1/2 A A' W^1/2."""
 
     def __init__(self, loadings: Loadings, weights: Array) -> None:
-        self.root_weights = np.sqrt(weights)
-        scales = np.outer(self.root_weights, self.root_weights)
-        super().__init__(loadings, weights, loadings.outer * scales)
+        self.root_weights = np.sqrt(np.maximum(weights, _LEAST_WEIGHT))
+        inner = loadings.outer * self.root_weights
+        inner *= self.root_weights[:, None]
+        super().__init__(loadings, weights, inner)
 
-    def _marginal_solve(self, v: Array) -> Array:
+    def marginal_solve(self, v: Array) -> Array:
         """(W^-1 + A A')^-1 v."""
         return (self.root_weights * self._inner.solve((self.root_weights * v.T).T).T).T
 
     def solve(self, v: Array) -> Array:
-        dense = self.loadings.dense
-        return v - dense.T @ self._marginal_solve(dense @ v)
+        return v - self.loadings.transposed_dot(self.marginal_solve(self.loadings.dot(v)))
 
     def spread(self) -> list[Array]:
+        if self.loadings.has_kinship:  # A H^-1 = W^-1/2 (I + W^1/2 A A' W^1/2)^-1 W^1/2 A
+            inverse, roots = self._inner.inverse[0], self.root_weights[:, None]
+            return [(inverse * p.similarities) @ (roots * p.values) / roots for p in self.parts]
         dense, outer = self.loadings.dense, self.loadings.outer
-        return self._on_pattern(dense - self._marginal_solve(outer).T @ dense)
+        return self._on_pattern(dense - self.marginal_solve(outer).T @ dense)
+
+    def variances(self) -> Array:
+        if not self.loadings.has_kinship:
+            return super().variances()
+        scaled = self.loadings.dense * self.root_weights[:, None]
+        used = blas.dtrmm(
+            1.0, self._inner.root[0].T, scaled.T, side=1, lower=1, trans_a=1, overwrite_b=1
+        )
+        return 1 - np.einsum("un,un->u", used, used)

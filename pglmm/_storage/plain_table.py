@@ -40,11 +40,11 @@ def pack_table(table: Table) -> Packed:
         [name, packed(f"Column {name!r}", _pack_variable, variable)]
         for name, variable in table.variables.items()
     ]
-    return {"variables": variables, "index": packed("The data's index", _pack_index, table.index)}
+    return {"variables": variables, "index": packed("The data's index", pack_index, table.index)}
 
 
 def unpack_table(plain: Plain) -> Table:
-    index = _unpack_index(plain["index"])
+    index = unpack_index(plain["index"])
     limits.check_array(len(index), "A column", "")
     variables = {name: _unpack_variable(variable) for name, variable in plain["variables"]}
     if any(row_count(variable) != len(index) for variable in variables.values()):
@@ -83,20 +83,20 @@ def _unpack_variable(plain: Plain) -> Variable:
     return columns
 
 
-def _pack_index(index: pd.Index) -> Packed:
+def pack_index(index: pd.Index) -> Packed:
     names: Packed = {"names": [pack_label(name) for name in index.names]}
     if isinstance(index, pd.MultiIndex):
-        levels = [_pack_index(level) for level in index.levels]
+        levels = [pack_index(level) for level in index.levels]
         return names | {"kind": "multi", "levels": levels, "codes": list(index.codes)}
     if isinstance(index, pd.RangeIndex):
         return names | {"kind": "range", "range": [index.start, index.stop, index.step]}
     return names | _pack(index)
 
 
-def _unpack_index(plain: Plain) -> pd.Index:
+def unpack_index(plain: Plain) -> pd.Index:
     names = [unpack_label(name) for name in plain["names"]]
     if plain["kind"] == "multi":
-        levels = [_unpack_index(level) for level in plain["levels"]]
+        levels = [unpack_index(level) for level in plain["levels"]]
         return pd.MultiIndex(levels, plain["codes"], names=names)  # type: ignore[arg-type]
     if plain["kind"] == "range":
         return pd.RangeIndex(range(*plain["range"]), name=names[0])
@@ -109,7 +109,7 @@ def _pack(column: pd.Series | pd.Index) -> Packed:
     if isinstance(dtype, np.dtype):
         return _pack_numpy(column.to_numpy())
     if isinstance(dtype, pd.CategoricalDtype):
-        levels = _pack_index(dtype.categories)
+        levels = pack_index(dtype.categories)
         return {"kind": "category", "codes": array.codes, "levels": levels, "order": dtype.ordered}
     if isinstance(dtype, pd.DatetimeTZDtype):
         utc = _pack_numpy(array.tz_convert(None).to_numpy())
@@ -164,7 +164,7 @@ def _unpack(plain: Plain) -> Any:
             labels = np.fromiter(map(unpack_label, plain["labels"]), object)
             return labels[plain.get("codes", slice(None))]
         case "category":
-            levels = _unpack_index(plain["levels"])
+            levels = unpack_index(plain["levels"])
             return pd.Categorical.from_codes(plain["codes"], levels, plain["order"])
         case "zoned":
             utc = pd.array(_unpack(plain["utc"])).tz_localize("UTC")

@@ -15,12 +15,12 @@ import numpy as np
 from pglmm._data.design import Design
 from pglmm._data.from_blocks import BlockRecipe, build_block_design
 from pglmm._data.from_formula import Recipe, build_design
-from pglmm._data.table import Table
+from pglmm._data.known import read_known
 from pglmm._errors import InputError
 from pglmm._results.own import OwnCoefficients
 from pglmm._results.predict import Predictor
 from pglmm._storage.archive import Packed, Plain, read_archive, write_archive
-from pglmm._storage.plain_table import pack_table, unpack_table
+from pglmm._storage.plain_table import pack_index, pack_table, unpack_index, unpack_table
 from pglmm._threads import numerical_work
 from pglmm._types import Array, Matrix
 
@@ -29,22 +29,18 @@ R = TypeVar("R")
 _FAULT = "This fit is as pglmm 0.1.0 saved it, with a fault: {} Fit the model again."
 
 
-def _from_formula(recipe: Plain, table: Table) -> Design:
+def _design(content: Plain) -> Design:
+    recipe, table = content["recipe"], unpack_table(content["table"])
     fields: Plain = {name: tuple(x) if isinstance(x, list) else x for name, x in recipe.items()}
-    fields.setdefault("legacy", True)  # version 1 has no such field
-    return build_design(Recipe(**fields), table, [], need_bars=False)
-
-
-def _from_blocks(recipe: Plain, table: Table) -> Design:
-    fields: Plain = recipe | {"blocks": tuple(recipe["blocks"])}
-    return build_block_design(BlockRecipe(**fields), table)
-
-
-# How to build a design again, for each kind of source.
-_BUILDERS: dict[str, Callable[[Plain, Table], Design]] = {
-    "formula": _from_formula,
-    "blocks": _from_blocks,
-}
+    require(content["source"] in ("formula", "blocks"), "the source is unknown")
+    if content["source"] == "blocks":
+        return build_block_design(BlockRecipe(**fields), table)
+    fields.setdefault("legacy", True)  # version 1 has no such field, and no known covariance
+    known = {
+        own["name"]: (own["matrix"], unpack_index(own["labels"]))
+        for own in content.get("known", ())
+    }
+    return build_design(Recipe(**fields), table, [], need_bars=False, known=read_known(known))
 
 
 def write(file: Path, kind: str, version: int, predictor: Predictor, estimate: Packed) -> None:
@@ -53,6 +49,10 @@ def write(file: Path, kind: str, version: int, predictor: Predictor, estimate: P
         "source": "blocks" if source.is_blocks else "formula",
         "recipe": source.recipe(),
         "table": pack_table(source.table),
+        "known": [
+            {"name": name, "labels": pack_index(own.labels), "matrix": own.matrix}
+            for name, own in source.known.items()
+        ],
         "notes": design.notes,
         "estimate": estimate,
         "names": _names(design),
@@ -69,7 +69,7 @@ def read(
     predictor_of: Callable[[R], Predictor],
 ) -> R:
     with read_archive(file, kind, version) as content, numerical_work():
-        design = _BUILDERS[content["source"]](content["recipe"], unpack_table(content["table"]))
+        design = _design(content)
         faults = (_FAULT.format(fault) for fault in design.source.faults)
         design = replace(design, notes=tuple(dict.fromkeys([*texts(content["notes"]), *faults])))
         changed = [what for what, own in _names(design).items() if own != content["names"][what]]

@@ -160,6 +160,9 @@ def test_an_unusable_cache_folder_is_explained(hollow_cmdstan):
         ("poisson", "log", 40, 1),
         ("negative_binomial", "log", 40, 1),
         ("binomial", "logit", 40, 2),
+        ("ordinal", "probit", 5, 0),
+        ("beta", "logit", 40, 1),
+        ("zero_inflated_negative_binomial", "log", 40, 1),
     ],
 )
 def test_moments_agree_with_quadrature(backend, family, link, rows, form):

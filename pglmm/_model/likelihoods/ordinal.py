@@ -15,7 +15,7 @@ from pglmm._model.likelihoods.base import Likelihood
 from pglmm._types import Array
 
 _FAR = 1e4  # stands for an infinite cut, so that its product with a density is zero
-_LOG_GAP_RANGE = (-25.0, 6.0)
+_LARGEST_LOG_GAP = 5.0  # so that the most categories stay well within that
 
 
 class Ordinal(Likelihood):
@@ -25,7 +25,9 @@ class Ordinal(Likelihood):
     mean_range = (0.0, 1.0)  # of what is predicted
     threshold_variance: float
     cuts: Array
+    _padded: Array
     _shares: Array  # of the categories
+    _steps: Array  # from the gaps to the cuts
 
     @abstractmethod
     def _below(self, x: Array) -> Array:
@@ -41,20 +43,21 @@ class Ordinal(Likelihood):
     def for_data(self, y: Array, weights: Array, W: Array | None = None) -> Self:
         shares = np.bincount(y.astype(np.intp), weights) / weights.sum()
         start = np.log(np.diff(self.quantile(np.cumsum(shares)[:-1])))
-        return self._with(start=start, _shares=shares).given(1.0, start)
+        beside = shares[1:] + shares[:-1]
+        steps = np.tri(len(beside), len(start), -1)
+        steps -= beside @ steps / beside.sum()
+        return self._with(start=start, _shares=shares, _steps=steps).given(1.0, start)
 
     def given(self, dispersion: float, coefficients: Array) -> Self:
-        cuts = np.append(0.0, np.cumsum(np.exp(np.clip(coefficients, *_LOG_GAP_RANGE))))
-        beside = self._shares[1:] + self._shares[:-1]
-        return self.with_cuts(cuts - beside @ cuts / beside.sum())
+        return self.with_cuts(self._steps @ np.exp(np.minimum(coefficients, _LARGEST_LOG_GAP)))
 
     def with_cuts(self, cuts: Array) -> Self:
-        return self._with(cuts=cuts)
+        return self._with(cuts=cuts, _padded=np.concatenate([[-_FAR], cuts, [_FAR]]))
 
     def _ends(self, y: Array) -> tuple[Array, Array]:
         """The cuts below and above each row's category."""
-        padded, codes = np.concatenate([[-_FAR], self.cuts, [_FAR]]), y.astype(np.intp)
-        return padded[codes], padded[codes + 1]
+        codes = y.astype(np.intp)
+        return self._padded[codes], self._padded[1:][codes]
 
     def expected(self, eta: Array) -> Array:
         """Each category's probability, from the tail in which it keeps its digits."""
@@ -124,8 +127,7 @@ class OrdinalLogit(Ordinal):
         return low[0] + high[0], low[1] + high[1]
 
     def constants(self, y: Array, weights: Array, trials: Array) -> Array:
-        by_category = np.concatenate([[0.0], np.log(-np.expm1(-np.diff(self.cuts))), [0.0]])
-        return weights * by_category[y.astype(np.intp)]
+        return weights * np.log(-np.expm1(self._padded[:-1] - self._padded[1:]))[y.astype(np.intp)]
 
 
 class OrdinalProbit(Ordinal):
