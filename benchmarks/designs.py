@@ -115,3 +115,15 @@ OTHER = {
     "two crossed factors": crossed,
     "survival": survival,
 }
+# Table 3's design with K = 10 and p = 50. The thresholds and the inflation are sim_data's.
+FAMILIES = {
+    name: partial(paper, p=50, groups=10, family=family, dispersion=dispersion)
+    for name, family, dispersion in [
+        ("ordinal, logit", "ordinal", 1),
+        ("ordinal, probit", pglmm.Ordinal("probit"), 1),
+        ("gamma of shape 2", "gamma", 2),
+        ("beta of precision 5", "beta", 5),
+        ("zero-inflated Poisson", "zero_inflated_poisson", 1),
+        ("zero-inflated negative binomial of size 2", "zero_inflated_negative_binomial", 2),
+    ]
+}

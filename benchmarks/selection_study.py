@@ -5,6 +5,7 @@ Choose among the designs with --only:
 - planted: known effects on the covariates and groups of real tables
 - table: Tables 3 and 4 of Heiling and others (R Journal, 2023)
 - other, and factor: other simulations, and the factor covariance
+- family: Table 3's design, for the families that it does not have
 """
 
 import itertools
@@ -47,6 +48,7 @@ DESIGNS = {
     **{f"other; default; {name}": 40 for name in designs.OTHER},
     "other; hierarchy; p 200, K 10": 40,
     **{f"factor; default; p {p}": 5 for p in (100, 500)},
+    **{f"family; default; {name}": 40 for name in designs.FAMILIES},
 }
 
 
@@ -60,7 +62,7 @@ def case_of(kind, row, seed):
         return designs.paper(seed, p=p, groups=K, sd=variance**0.5), seed
     if kind == "factor":
         return designs.factor(seed, p=int(row.split()[1])), seed
-    return designs.OTHER[row](seed), seed
+    return (designs.OTHER | designs.FAMILIES)[row](seed), seed
 
 
 def replicate(name, seed):

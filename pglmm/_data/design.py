@@ -264,11 +264,13 @@ def prepare(
     kept = _all_but(len(names), [*constant, *copies]).nonzero()[0]
     if full_rank:
         _require_room(len(kept), weights)
-    combinations = [names.index(name) for name in aliased]
+    combinations, held = [names.index(name) for name in aliased], np.arange(len(names))
     while True:
         kept = np.sort(kept[_all_but(len(names), combinations)[kept]])
         kept = kept[np.argsort(unit[kept], kind="stable")]  # X:f interleaves its units
-        left = encoded.select(kept)
+        # The dropped columns are let go, since a copy of a large matrix counts.
+        left = encoded = encoded.select(np.argsort(held)[np.sort(held).searchsorted(kept)])
+        held = kept
         units, centre = units_of(left, coding), centre and len(left.ones()) > 0
         standardised, needless = standardise(left, weights, centre, scale), []
         if full_rank and not combinations:

@@ -19,7 +19,7 @@ from pglmm._data.design import (
     assemble,
     prepare,
 )
-from pglmm._data.encode import encode, side_by_side
+from pglmm._data.encode import Encoded, encode, side_by_side
 from pglmm._data.events import read_events
 from pglmm._data.grouping import Grouping
 from pglmm._data.identification import check_groups, check_layout
@@ -27,7 +27,7 @@ from pglmm._data.known import Known
 from pglmm._data.response import Response, read_response
 from pglmm._data.strata import Strata, absorbed
 from pglmm._data.survival import Intervals, are_grouped
-from pglmm._data.table import Data, Table
+from pglmm._data.table import Columns, Data, Table
 from pglmm._data.transforms import Evaluator
 from pglmm._data.units import Coding, Units
 from pglmm._data.values import Factor, row_name
@@ -244,16 +244,9 @@ def build_design(
     notes, weighted = [*notes, *response.notes], response.weights > 0
     if not recipe.legacy:
         evaluator.weighted = weighted
-    encoded = encode(formula.fixed, table, evaluator)
-    source.fixed_columns = np.arange(len(encoded.names))
-    if formula.strata and (gone := absorbed(encoded, strata, response.weights)).any():
-        listed = listing(encoded.names[j] for j in np.flatnonzero(gone))
-        notes.append(f"Dropped as constant within the strata: {listed}.")
-        source.fixed_columns = np.flatnonzero(~gone)
-        encoded = encoded.select(source.fixed_columns)
     fixed = prepare(
-        encoded, response.weights,
-        centre=encoded.intercept or recipe.whole_terms, full_rank=recipe.full_rank,
+        _fixed_columns(source, strata, response.weights, notes), response.weights,
+        centre=formula.fixed.intercept or recipe.whole_terms, full_rank=recipe.full_rank,
         aliased=recipe.aliased, coding=recipe.coding,
     )  # fmt: skip
     source.fixed_columns = source.fixed_columns[fixed.kept]
@@ -303,6 +296,34 @@ def build_design(
         notes=notes, grouped=recipe.grouped, intervals=intervals,
     )  # fmt: skip
     return replace(design, inflation=source.inflation.coefficients) if source.inflation else design
+
+
+def _fixed_columns(
+    source: FormulaSource, strata: Indices, weights: Array, notes: list[str]
+) -> Encoded:
+    """Those that the strata do not absorb. It adds a note on the others."""
+    encoded = encode(source.formula.fixed, source.table, source.evaluator)
+    _hold_once(source.table, encoded)
+    source.fixed_columns = np.arange(len(encoded.names))
+    if source.formula.strata and (gone := absorbed(encoded, strata, weights)).any():
+        listed = listing(encoded.names[j] for j in np.flatnonzero(gone))
+        notes.append(f"Dropped as constant within the strata: {listed}.")
+        source.fixed_columns = np.flatnonzero(~gone)
+    return encoded.select(source.fixed_columns)
+
+
+def _hold_once(table: Table, encoded: Encoded) -> None:
+    """Let a dense matrix that is a term as it stands be a view of the model matrix."""
+    for name, own in table.variables.items():
+        if (
+            isinstance(own, Columns)
+            and name in encoded.terms
+            and isinstance(own.values, np.ndarray)
+        ):
+            first = encoded.terms.index(name)
+            columns = slice(first, first + len(own.names))
+            if isinstance(encoded.values, np.ndarray) and encoded.names[columns] == own.names:
+                table.variables[name] = Columns(encoded.values[:, columns], own.names)
 
 
 def _grouping(bar: Bar, table: Table, weighted: Mask, evaluator: Evaluator) -> Grouping:

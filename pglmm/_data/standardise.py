@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from pglmm._data.encode import Encoded
+from pglmm._model.matrices import row_chunks
 from pglmm._types import Array, Indices, Mask, Matrix
 
 
@@ -14,7 +15,8 @@ def moments(values: Matrix, weights: Array) -> tuple[Array, Array]:
     share = weights / weights.sum()
     mean = values.T @ share
     if isinstance(values, np.ndarray):
-        return mean, np.sqrt(share @ (values - mean) ** 2)
+        squares = sum(share[rows] @ (values[rows] - mean) ** 2 for rows in row_chunks(values))
+        return mean, np.sqrt(squares)
     column = np.repeat(np.arange(len(mean)), np.diff(values.indptr))
     stored = share[values.indices]
     squares = np.bincount(column, stored * (values.data - mean[column]) ** 2, len(mean))
@@ -54,7 +56,9 @@ def standardise(encoded: Encoded, weights: Array, centre: bool, scale: bool = Tr
     transform = _transform(shift, spread, ones)
     if not isinstance(values, np.ndarray):
         return Standardised(sparse.csc_array(values @ transform), transform)
-    return Standardised((values - shift) / spread, transform)
+    centred = values - shift
+    centred /= spread
+    return Standardised(centred, transform)
 
 
 def _transform(shift: Array, spread: Array, ones: Indices) -> "sparse.csr_array[np.float64]":

@@ -12,6 +12,7 @@ from scipy import sparse
 
 from pglmm._data.arrow_views import index_without_views, without_views
 from pglmm._errors import InputError, listing, suggestion
+from pglmm._model.matrices import row_chunks
 from pglmm._types import Array, Indices, Mask, Matrix
 
 
@@ -25,7 +26,8 @@ class Columns:
     def rows_where(self, test: Callable[[Array], Mask]) -> Mask:
         """Which rows have an entry that passes `test`, which zero must fail."""
         if isinstance(self.values, np.ndarray):
-            return np.asarray(test(self.values).any(axis=1))
+            each = (test(self.values[rows]).any(axis=1) for rows in row_chunks(self.values))
+            return np.concatenate(list(each))
         found = np.zeros(self.values.shape[0], dtype=bool)
         found[self.values.indices[test(self.values.data)]] = True
         return found

@@ -11,6 +11,14 @@ from pglmm._compiled import compiled
 from pglmm._threads import in_pieces
 from pglmm._types import Array, Indices, Matrix, Operand
 
+_CHUNK_ENTRIES = 250_000  # temporaries of this size stay in the cache, and in memory already held
+
+
+def row_chunks(values: Array) -> list[slice]:
+    """For work on a matrix that would otherwise make copies of the whole."""
+    length = max(_CHUNK_ENTRIES // max(values.shape[1], 1), 1)
+    return [slice(low, low + length) for low in range(0, max(len(values), 1), length)]
+
 
 def dense(values: Operand) -> Array:
     if isinstance(values, np.ndarray):
