@@ -39,6 +39,8 @@ def plot_average(result: AverageResult, level: float) -> Figure:
     notes = [
         f"Posterior means and {100 * level:g}% intervals, for a level or for one SD of a covariate."
     ]
+    if len(set(of_terms)) < len(of_terms):
+        notes.append("A term's columns share one probability.")
     if len(set(of_terms)) < len(table):
         notes.append(f"Showing the likeliest {len(set(of_terms))} of {len(table)} terms.")
     canvas.caption(figure, notes)
@@ -58,11 +60,11 @@ def _sizes(result: AverageResult, level: float) -> pd.DataFrame:
 
 def _draw_bars(axes: Axes, terms: pd.DataFrame) -> None:
     y = np.arange(len(terms))
-    has_slopes = bool(terms["random"].any())
+    has_slope = terms["random"].to_numpy() > 0
     axes.barh(
-        y - _SHIFT * has_slopes, terms["fixed"], 2 * _SHIFT, color=canvas.BLUE, label="Fixed effect"
+        y - _SHIFT * has_slope, terms["fixed"], 2 * _SHIFT, color=canvas.BLUE, label="Fixed effect"
     )
-    if has_slopes:
+    if has_slope.any():
         axes.barh(y + _SHIFT, terms["random"], 2 * _SHIFT, color=canvas.RED, label="Random slope")
         axes.legend(
             fontsize=canvas.SMALL, frameon=False, ncols=2, loc="lower left", bbox_to_anchor=(0, 1)

@@ -3,6 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 from scipy import special
 
 from pglmm._plots import canvas
@@ -10,7 +11,9 @@ from pglmm._results.checks import Checks, simulated_p_value
 from pglmm._types import Array
 
 _MOST_POINTS, _LEAST_IN_BIN, _MOST_BINS = 2_000, 40, 10
-_ALARM = 0.01
+_ALARM, _OUTSIDE = 0.01, 0.05  # the p-value that colours a title, and the chance outside a band
+_QUARTILES, _BAND = np.array([0.25, 0.5, 0.75]), "0.88"
+_HEADROOM = 0.85  # the share of a histogram's height that is below its legend
 
 
 def plot_checks(checks: Checks) -> Figure:
@@ -25,7 +28,11 @@ def plot_checks(checks: Checks) -> Figure:
     )
     _draw_uniform(uniform, checks.quantiles[used])
     _draw_trend(trend, drawn.linear(drawn.design.rows, True)[used], checks.quantiles[used])
-    _draw_range(below[0], checks.dispersions, "Dispersion", "Mean squared Pearson residual")
+    dispersions, label = checks.dispersions, "Mean squared Pearson residual"
+    if drawn.likelihood.is_normal:  # whose Pearson residuals are in the response's units
+        dispersions = dispersions / drawn.scale.dispersion(drawn.theta)
+        label = "Mean squared residual over its variance"
+    _draw_range(below[0], dispersions, "Dispersion", label)
     if has_zeros:
         _draw_range(below[1], checks.zeros, "Zeros", "Number of zeros")
     _draw_effects(below[-1], checks)
@@ -44,6 +51,8 @@ def _draw_uniform(axes: Axes, quantiles: Array) -> None:
     expected, shown = (np.arange(n) + 0.5) / n, canvas.evenly(n, _MOST_POINTS)
     axes.plot(expected[shown], ordered[shown], ".", color=canvas.BLUE, markersize=3)
     axes.axline((0, 0), slope=1, color=canvas.GREY, linewidth=0.8, zorder=0)
+    line, reach = np.linspace(0, 1, 101), special.kolmogi(_OUTSIDE) / n**0.5
+    axes.fill_between(line, *np.clip([line - reach, line + reach], 0, 1), color=_BAND, zorder=-1)
     distance = np.abs(ordered - expected).max() + 0.5 / n
     _verdict(
         axes,
@@ -66,18 +75,22 @@ def _draw_trend(axes: Axes, fitted: Array, quantiles: Array) -> None:
     )
     bins = canvas.bins_of(fitted, _LEAST_IN_BIN, _MOST_BINS)
     members = [bins == each for each in range(bins.max() + 1)]
-    quartiles = np.array([np.quantile(quantiles[own], [0.25, 0.5, 0.75]) for own in members])
+    quartiles = np.array([np.quantile(quantiles[own], _QUARTILES) for own in members])
+    centres, sizes = [fitted[own].mean() for own in members], np.bincount(bins)
     axes.plot(
-        [fitted[own].mean() for own in members],
+        centres,
         quartiles,
         "o-",
         color=canvas.RED,
         linewidth=1.1,
         markersize=2.5,
     )
-    for height in (0.25, 0.5, 0.75):
+    for height in _QUARTILES:
+        reach = special.ndtri(1 - _OUTSIDE / 2) * np.sqrt(height * (1 - height) / sizes)
+        reach, x = np.pad(reach, 1, "edge"), [fitted.min(), *centres, fitted.max()]
+        axes.fill_between(x, height - reach, height + reach, color=_BAND, zorder=-1)
         axes.axhline(height, color="0.3", linewidth=0.7, linestyle=":")
-    axes.set_title("The quartiles (red) should follow the dotted lines", fontsize=canvas.NORMAL)
+    axes.set_title("Quartiles in bins, and their 95% ranges", fontsize=canvas.NORMAL)
     axes.set(xlabel="Linear predictor of the fixed effects", ylabel="Quantile residual")
 
 
@@ -89,9 +102,12 @@ def _draw_range(axes: Axes, statistics: Array, title: str, label: str) -> None:
         edges = np.arange(
             np.floor(low) - 0.5, high + 2 + (high - low) // 20, 1 + (high - low) // 20
         )
-    axes.hist(simulations, edges.tolist(), color=canvas.GREY, label="Simulated")
-    axes.axvline(observed, color=canvas.RED, linewidth=1.5, label="The data")
-    axes.legend(fontsize=canvas.SMALL, frameon=False)
+    # With an edge the bars still show where the data are far away.
+    axes.hist(simulations, edges.tolist(), color=canvas.GREY, ec=canvas.GREY, label="Simulated")
+    axes.axvline(observed, ymax=_HEADROOM, color=canvas.RED, linewidth=1.5, label="The data")
+    axes.set_ylim(0, axes.get_ylim()[1] / _HEADROOM)
+    axes.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
+    axes.legend(fontsize=canvas.SMALL, frameon=False, ncols=2, loc="upper center")
     axes.set(xlabel=label, yticks=[])
     _verdict(axes, title, simulated_p_value(statistics), 0.005)
 

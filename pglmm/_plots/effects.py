@@ -3,16 +3,19 @@
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
+from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator, StrMethodFormatter
 
 from pglmm._data.design import Design
 from pglmm._data.values import label_text
 from pglmm._errors import InputError
 from pglmm._plots import canvas
 from pglmm._results.margins import Margins
+from pglmm._types import Array
 
 _POINTS, _MOST_ROWS, _MOST_LEVELS = 41, 50, 40
+_MOST_MARKS, _LONGEST_NAME = 500, 56  # an interaction's name holds two factors and their levels
 _DODGE = 0.5  # of the space between two levels, shared by the sets of points
 
 
@@ -48,6 +51,8 @@ def plot_effect(margins: Margins, term: str, by: str | None, at: object, ax: Axe
                 **canvas.VERBATIM,
             )
             axes.set_xlim(-0.5, len(x) - 0.5)
+    if is_curve:
+        _draw_rug(axes, column.to_numpy(dtype=float), held[term])
     if others:
         canvas.legend(axes, ", ".join(map(str, others)))
     axes.set_xlabel(canvas.short(term, 60), **canvas.VERBATIM)
@@ -55,6 +60,15 @@ def plot_effect(margins: Margins, term: str, by: str | None, at: object, ax: Axe
     averaged = "over the groups" if margins.marginal else "for a typical group"
     _title(axes, f"Means {averaged}, with {100 * margins.level:g}% intervals", table)
     return figure
+
+
+def _draw_rug(axes: Axes, values: Array, drawn: pd.Series) -> None:
+    """Where the data are: a curve through a gap rests on the model alone."""
+    marks = np.unique(values[(drawn.min() <= values) & (values <= drawn.max())])
+    marks, along = marks[canvas.evenly(len(marks), _MOST_MARKS)], axes.get_xaxis_transform()
+    lines = LineCollection([[(x, 0), (x, 0.02)] for x in marks], color="0.3", lw=0.5)
+    lines.set_transform(along)
+    axes.add_collection(lines, autolim=False)
 
 
 def _text(value: object) -> str:
@@ -81,7 +95,9 @@ def plot_coefficients(
     is_intercept = dict(zip(design.fixed.names, design.fixed.is_intercept, strict=True))
     terms = table[[not is_intercept[name] for name in table.index]]
     shown = terms[terms.index.isin(terms["statistic"].abs().nlargest(_MOST_ROWS).index)]
-    figure, axes = canvas.single(ax, (5.5, 1.3 + 0.26 * max(len(shown), 2)))
+    labels = [canvas.short(name, _LONGEST_NAME) for name in shown.index]
+    width = max(5.5, 4 + 0.06 * max(map(len, labels), default=0))
+    figure, axes = canvas.single(ax, (width, 1.3 + 0.26 * max(len(shown), 2)))
     if shown.empty:
         canvas.say(axes, "The model has only an intercept.")
         return figure
@@ -92,13 +108,15 @@ def plot_coefficients(
     if ratio:
         axes.set_xscale("log")
         decades = np.ptp(np.log10(axes.get_xlim()))
-        if decades < 0.7:
-            axes.xaxis.set_major_locator(MaxNLocator(6))
+        if decades < 0.8:
+            # Each of these steps divides 1, which must have its label.
+            axes.xaxis.set_major_locator(MaxNLocator(8, steps=[1, 2, 5, 10]))
         elif decades < 3:
             axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         axes.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
-        axes.xaxis.set_minor_formatter(NullFormatter())
-    canvas.label_rows(axes, shown.index)
+        axes.xaxis.set_minor_locator(NullLocator())
+    canvas.label_rows(axes, labels)
+    axes.set_yticks(y, labels, **canvas.VERBATIM)
     axes.set_xlabel(ratio.capitalize() if ratio else f"Effect {canvas.link_scale(design)}")
     which = (
         f"The {len(shown)} clearest of {len(terms)} effects"

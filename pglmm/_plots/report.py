@@ -91,7 +91,7 @@ def _of_average(result: AverageResult) -> dict[str, str]:
         + _folded("The likeliest models", models),
         "Summary": summarise_average(result)._repr_html_(),
         "Diagnostics": f"<p>The chains {verdict}. These have the least effective sample size:</p>"
-        + _table(table.nsmallest(_WORST_SHOWN, "ess_bulk").reset_index(), index=False),
+        + _mixing(table.nsmallest(_WORST_SHOWN, "ess_bulk").reset_index()),
     }
 
 
@@ -130,9 +130,12 @@ def _diagnostics(result: Result) -> str:
     verdict = "converged" if result.estimate.converged else "<strong>did not converge</strong>"
     parts = [f"<p>The reported model {verdict}.</p>", "<h3>Residuals</h3>"]
     if result.design.intervals is None:
-        parts.append(
-            _image(plot_checks(result.checks()), "The data beside simulations from the model")
-        )
+        parts += [
+            "<p>A quantile residual is a row's place among responses simulated for it. If the "
+            "model is right they are uniform, and stay mostly in the grey bands. A coloured title "
+            "has p below 0.01.</p>",
+            _image(plot_checks(result.checks()), "The data beside simulations from the model"),
+        ]
     else:
         parts.append(_image(plot_residuals(result), "Residuals against fitted values"))
     parts.append("<h3>Chains</h3>")
@@ -149,7 +152,7 @@ def _diagnostics(result: Result) -> str:
             f"<p>Over the final draws of {len(table)} random effects, the largest R-hat is "
             f"{np.max(table['r_hat'].to_numpy()):.3f} and the least bulk effective sample size is "
             f"{np.min(table['ess_bulk'].to_numpy()):.0f}. These have the largest R-hat:</p>",
-            _table(worst, index=False),
+            _mixing(worst),
             _image(plot_draws(result)["sample_path"], "Sample paths of the random effects"),
         ]
     )
@@ -172,6 +175,12 @@ def _number(value: float) -> str:
 
 def _table(table: pd.DataFrame, index: bool) -> str:
     return str(table.to_html(float_format=_number, na_rep="", border=0, index=index, escape=True))
+
+
+def _mixing(table: pd.DataFrame) -> str:
+    formats = {"r_hat": "{:.3f}", "ess_bulk": "{:.0f}", "ess_tail": "{:.0f}"}
+    texts = {name: table[name].map(own.format, na_action="ignore") for name, own in formats.items()}
+    return _table(table.assign(**texts), index=False)
 
 
 def _folded(title: str, table: pd.DataFrame, index: bool = False) -> str:
