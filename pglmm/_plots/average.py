@@ -37,7 +37,7 @@ def plot_average(result: AverageResult, level: float) -> Figure:
     axes.set_xlabel("Fixed effect if in, " + canvas.link_scale(design))
     canvas.label_rows(grid[0, 0], labels)
     notes = [
-        f"Posterior means and {100 * level:g}% intervals, for a level or for one SD of a covariate."
+        f"Posterior means and {100 * level:g}% intervals, for a level or for one SD of a column."
     ]
     if len(set(of_terms)) < len(of_terms):
         notes.append("A term's columns share one probability.")

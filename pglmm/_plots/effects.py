@@ -79,6 +79,8 @@ def _of_mean(design: Design) -> str:
     label, levels = canvas.short(design.response.label, 30), design.response.levels
     if design.likelihood.family != "binomial":
         return f"Mean of {label}"
+    if design.response.label.startswith("cbind("):
+        return "Probability of a success"
     return f"Probability of {label}" + (f" = {canvas.short(levels[1])}" if levels else "")
 
 

@@ -36,3 +36,9 @@ def test_a_curve_marks_the_data_beneath_it(sleep):
 def test_a_gaussian_dispersion_is_relative_to_the_residual_variance(sleep):
     (axes,) = (each for each in sleep.plot_checks().axes if "Dispersion" in each.get_title())
     assert_allclose(axes.lines[0].get_xdata(), 1, atol=0.2)
+
+
+def test_the_mean_of_binomial_totals_is_named_a_probability_of_success():
+    formula = "cbind(incidence, size - incidence) ~ factor(period) + (1 | herd)"
+    fit = pglmm.glmm(formula, rdataset("lme4/cbpp"), seed=1)
+    assert fit.plot_effect("period").axes[0].get_ylabel() == "Probability of a success"
