@@ -49,7 +49,7 @@ def replicate(design, seed):
 def share(outcomes):
     """With the exact 95% interval, which a count of zero has too."""
     low, high = stats.binomtest(int(outcomes.sum()), len(outcomes)).proportion_ci()
-    return f"{outcomes.mean():.0%} ({100 * low:.1f} to {100 * high:.1f})"
+    return f"{outcomes.mean():.1%} ({100 * low:.1f} to {100 * high:.1f})"
 
 
 if __name__ == "__main__":
