@@ -7,6 +7,7 @@ after one is what it prints. A block after the line `<!-- not run: REASON -->` i
 import dataclasses
 import inspect
 import re
+import runpy
 import tomllib
 from pathlib import Path
 
@@ -21,10 +22,15 @@ BLOCK = re.compile(
     r"(?:\n+```text\n(?P<output>.*?)^```$)?",
     re.DOTALL | re.MULTILINE,
 )
+FROM_STUDIES = {"growth.png", "calibration.png"}  # scripts in benchmarks/ draw these
 
 
 def read(name):
     return PAGES[name].read_text(encoding="utf-8")
+
+
+def pictures(name):
+    return set(re.findall(r"\]\((?:docs/)?images/(.+?)\)", read(name)))
 
 
 @pytest.mark.parametrize("name", [name for name in PAGES if BLOCK.search(read(name))])
@@ -38,9 +44,15 @@ def test_a_pages_code_runs_and_prints_what_it_shows(name, tmp_path, monkeypatch,
             exec(code, namespace)
             printed = capsys.readouterr().out
             assert block["output"] is None or printed.split() == block["output"].split()
-    if name == "tutorial.md":
-        shown = set(re.findall(r"\(images/(.+?)\)", text))
+    if shown := pictures(name) - FROM_STUDIES:
         assert shown == {picture.name for picture in tmp_path.glob("*.png")}
+
+
+def test_every_picture_is_shown_and_can_be_drawn_again():
+    folder = ROOT / "docs" / "images"
+    assert set().union(*map(pictures, PAGES)) == {each.name for each in folder.glob("*.png")}
+    drawn = {page.name for page in runpy.run_path(str(folder / "make.py"))["PAGES"]}
+    assert drawn == {name for name in PAGES if pictures(name) - FROM_STUDIES}
 
 
 @pytest.mark.parametrize("name", PAGES)

@@ -254,7 +254,7 @@ def test_a_closed_pipe_ends_quietly_and_the_model_is_still_saved(data):
 
 def test_the_manual_has_every_flag_of_the_help(run):
     manual = (Path(__file__).parents[2] / "docs/cli.md").read_text(encoding="utf-8")
-    for command in ("select", "fit", "lasso", "predict"):
+    for command in ("select", "fit", "average", "lasso", "predict"):
         done = run(command, "--help")
         assert done.code == 0
         flags = set(re.findall(r"^  (--[a-z-]+)", done.out, re.MULTILINE))
