@@ -27,7 +27,7 @@ REAL = {
 DESIGNS = {
     **{f"enumerated; {family}": 3 for family in FAMILIES},
     **{f"stan; {name}": 1 for name in REAL},
-    **{f"ranks; {family}": 200 for family in ("binomial", "poisson")},
+    **{f"ranks; {family}": 500 for family in ("binomial", "poisson")},
     "planted; strong": 5 * len(PLANTINGS),
     **{f"table; {row}": 25 for row in TABLE},
 }
@@ -79,7 +79,8 @@ def ranks(family, seed):
     ]
     tied = np.isclose(draws, truth, rtol=0, atol=1e-9)
     below = ((draws < truth) & ~tied).sum(axis=0)
-    return {"ranks": (below + np.random.default_rng(seed).integers(tied.sum(axis=0) + 1)).tolist()}
+    rng = np.random.default_rng([seed, 1])  # apart from the stream that drew the truth
+    return {"ranks": (below + rng.integers(tied.sum(axis=0) + 1)).tolist()}
 
 
 def on_a_known_truth(kind, row, seed):

@@ -153,7 +153,8 @@ def simulate_problem(rng, family: str, terms, p: int = 3, plain: bool = False):
         effects = rng.normal(size=(term.groups.count, r)) @ term.covariance.matrix(pieces[-1]).T
         eta = eta + (term.Z * effects[term.groups.codes]).sum(axis=1)
     y = own.sample(eta, prior if own.is_normal else trials, rng)
-    own = LIKELIHOODS[own.family, own.link].for_data(y, prior * trials, X[:, :2])
+    seen = np.arange(n) % (len(CUTS) + 1.0) if own.family == "ordinal" else y  # every category
+    own = LIKELIHOODS[own.family, own.link].for_data(seen, prior * trials, X[:, :2])
     extras = own.start + 0.1 * np.cos(np.arange(len(own.start)))
     theta = np.concatenate(
         [*pieces, extras[: own.n_coefficients], [np.log(2.0)] * own.has_dispersion]

@@ -7,8 +7,9 @@ import numpy as np
 from pglmm import _checks as check
 from pglmm._api.penalties import PenaltyRequest, penalties_of
 from pglmm._data.design import Design, aliased_among
-from pglmm._data.from_formula import Recipe, build_design, read_data
+from pglmm._data.from_formula import build_design
 from pglmm._data.known import read_known
+from pglmm._data.recipe import Recipe, read_data
 from pglmm._data.suspects import suspect_values
 from pglmm._data.units import Coding
 from pglmm._errors import DataWarning, InputError, warn

@@ -37,20 +37,22 @@ def refit(result: Result, reml: bool, seed: Seed, progress: bool | None) -> Resu
 
 
 def refit_on(result: Result, table: Table) -> Result:
-    """The same columns and slopes on other rows, by REML if it can be. No selection saw those."""
-    source, kept = result.design.source, _free(result)
+    """The same columns and slopes on other rows, by REML if it can be. No selection saw those.
+
+    A kept column also has any slope that was offered: one that was missed would make its error too
+    small.
+    """
+    source, kept, old = result.design.source, _free(result), result.design
     assert isinstance(source, FormulaSource)
-    design = build_design(source.on_other_rows(), table, [], known=source.known)
-    problem, wanted = (
-        design.problem,
-        np.array(result.design.fixed.names)[kept[: len(result.design.fixed.names)]],
-    )
-    slopes = zip(
-        design.random, result.design.random, result.design.problem.alive(kept), strict=True
-    )
-    free = problem.free(
-        [np.isin(own.effects.names, np.array(old.effects.names)[rows]) for own, old, rows in slopes]
-    )
+    design = build_design(source.on_other_rows(), table, [])
+    problem, wanted = design.problem, np.array(old.fixed.names)[kept[: len(old.fixed.names)]]
+    slopes = [
+        np.isin(own.effects.names, [*np.array(before.effects.names)[rows], *wanted])
+        for own, before, rows in zip(
+            design.random, old.random, old.problem.alive(kept), strict=True
+        )
+    ]
+    free = problem.free(slopes)
     free[: len(design.fixed.names)] = np.isin(design.fixed.names, wanted)
     free = selected_parameters(
         problem, design.with_margins(free), np.zeros(problem.size, dtype=bool)

@@ -12,7 +12,8 @@ from pglmm._cli import console
 from pglmm._cli.arguments import table_file
 from pglmm._cli.formats import as_csv, as_json
 from pglmm._cli.outputs import check_outputs, write_text
-from pglmm._data.from_formula import OFFSET, FormulaSource
+from pglmm._data.from_formula import FormulaSource
+from pglmm._data.recipe import OFFSET
 from pglmm._data.table import Columns, Data, Variable
 from pglmm._data.values import row_name
 from pglmm._errors import DataWarning, InputError, listing, warn

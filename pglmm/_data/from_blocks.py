@@ -10,8 +10,8 @@ from scipy import sparse
 from pglmm import _limits as limits
 from pglmm._data.design import Coefficients, Design, RandomDesign, Rows, assemble, prepare
 from pglmm._data.encode import Encoded, encode
-from pglmm._data.from_formula import OFFSET
 from pglmm._data.known import Known
+from pglmm._data.recipe import OFFSET
 from pglmm._data.response import Response, read_response
 from pglmm._data.table import Columns, Data, Table, as_columns
 from pglmm._data.transforms import Evaluator

@@ -1,20 +1,14 @@
 """Build a `Design` from a formula and data."""
 
-import itertools
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, replace
-from typing import Literal, TypedDict
+from dataclasses import asdict, replace
 
 import numpy as np
-import pandas as pd
-from scipy import sparse
 
-from pglmm import _limits as limits
+from pglmm._data.bars import prepare_bars, random_term
 from pglmm._data.design import (
-    Coefficients,
     Design,
     Prepared,
-    RandomDesign,
     Rows,
     assemble,
     prepare,
@@ -24,120 +18,20 @@ from pglmm._data.events import read_events
 from pglmm._data.grouping import Grouping
 from pglmm._data.identification import check_groups, check_layout
 from pglmm._data.known import Known
+from pglmm._data.recipe import OFFSET, Recipe
 from pglmm._data.response import Response, read_response
 from pglmm._data.strata import Strata, absorbed
 from pglmm._data.survival import Intervals, are_grouped
 from pglmm._data.table import Columns, Data, Table
 from pglmm._data.transforms import Evaluator
-from pglmm._data.units import Coding, Units
 from pglmm._data.values import Factor, row_name
 from pglmm._errors import InputError, listing, suggestion
 from pglmm._formula.syntax import Node
 from pglmm._formula.terms import Bar, Formula, read_formula, term_label
-from pglmm._model.covariance import Block, Covariance
 from pglmm._model.likelihoods import LIKELIHOODS
 from pglmm._model.matrices import dense, times
-from pglmm._model.problem import RandomTerm
 from pglmm._options import SurvivalControl, restored
-from pglmm._solvers.sizes import covariance_remedy
 from pglmm._types import Array, Indices, Mask, Matrix
-
-OFFSET, WEIGHTS = "(offset)", "(weights)"  # the table's names for arrays given beside the data
-_MANY_SLOPES = 10
-
-_Role = Literal["offset", "weights"]
-
-
-@dataclass(frozen=True)
-class Recipe:
-    """Everything but the data that decides a design. All are plain values."""
-
-    formula: str
-    family: str
-    link: str
-    covar: str | None = None
-    rank: int = 1  # for covar="factor"
-    offset: str | None = None
-    weights: str | None = None
-    dot: tuple[str, ...] = ()
-    full_rank: bool = False
-    grouped: bool = False  # only in fits of format version 1
-    survival: dict[str, object] | None = None
-    aliased: tuple[str, ...] = ()  # fixed effects to drop
-    whole_terms: bool = False
-    heredity: bool = False
-    selects_slopes: bool = False  # then those two apply to the bar terms too
-    inflation: str | None = None  # its formula
-    legacy: bool = False  # saved in format version 1, whose reading of some inputs was wrong
-
-    @property
-    def coding(self) -> Coding:
-        return Coding(self.whole_terms, self.heredity)
-
-    @property
-    def random_coding(self) -> Coding:
-        return self.coding if self.selects_slopes else Coding()
-
-
-class Roles(TypedDict, total=False):
-    """The fields of a `Recipe` that name columns of the table."""
-
-    offset: str
-    weights: str
-    dot: tuple[str, ...]
-
-
-def read_data(
-    formula: str,
-    data: object,
-    offset: object,
-    weights: object,
-    missing: str,
-    inflation: str | None = None,
-) -> tuple[Table, Roles, list[str]]:
-    """The complete rows of the columns that a model reads, what `Recipe` needs, and notes."""
-    container = Data(data)
-    roles: dict[_Role, str] = {}
-    extra: dict[str, object] = {}
-    given: list[tuple[_Role, str, object]] = [
-        ("offset", OFFSET, offset),
-        ("weights", WEIGHTS, weights),
-    ]
-    for role, name, value in given:
-        if value is not None:
-            roles[role] = value if isinstance(value, str) else name
-            extra |= {} if isinstance(value, str) else {name: value}
-    others = [name for name in container.names if name not in roles.values()]
-    parsed = read_formula(formula, others, container.names, inflation)
-    container.require(parsed.removed)
-    names = [*parsed.variables(), *(name for name in roles.values() if name not in extra)]
-    table, notes = complete_rows(container.table(dict.fromkeys(names), extra), missing)
-    fields = Roles(dot=parsed.dot)
-    for role, name in roles.items():
-        fields[role] = name
-    return table, fields, notes
-
-
-def complete_rows(table: Table, missing: str) -> tuple[Table, list[str]]:
-    """A copy without the rows that have missing values, and a note if there were any."""
-    masks, n = table.missing(), len(table.index)
-    if n == 0:
-        raise InputError("The data has no rows.")
-    if not masks:
-        return table.copy(), []
-    lost = np.any(list(masks.values()), axis=0)
-    worst = sorted(masks, key=lambda name: -masks[name].sum())
-    counts = ", ".join(f"{name}: {masks[name].sum()}" for name in worst[:20])
-    counts += f", and {len(worst) - 20} more columns" * (len(worst) > 20)
-    if missing == "raise":
-        raise InputError(
-            f"There are missing values ({counts}), first in {row_name(table.index, lost.argmax())}."
-            " Fill them in, or pass missing='drop'."
-        )
-    if lost.all():
-        raise InputError(f"Every row has a missing value ({counts}). Leave the worst columns out.")
-    note = f"Dropped {lost.sum()} of {n} rows with missing values ({counts})."
-    return table.take(np.flatnonzero(~lost)), [note]
 
 
 class FormulaSource:
@@ -270,13 +164,13 @@ def build_design(
         matrix = source.known.get(grouping.name)
         relatives = None if matrix is None else grouping.relate(matrix, response.weights, table)
         check_groups(grouping.name, grouping.groups, response.trials * weighted, likelihood)
-        parts = _prepare_bars(bars, table, evaluator, recipe, response.weights)
+        parts = prepare_bars(bars, table, evaluator, recipe, response.weights)
         notes += [note for _, part, _ in parts for note in part.notes]
         parts = [each for each in parts if len(each[1].kept)]
         if not parts:
             raise InputError(f"Every random effect of {grouping.name!r} is a column of zeros.")
         source.random.append((grouping, [(bar, part.kept) for bar, part, _ in parts]))
-        names_of, term = _random_term(grouping, [(part, blocks) for _, part, blocks in parts])
+        names_of, term = random_term(grouping, [(part, blocks) for _, part, blocks in parts])
         random.append((replace(names_of, relatives=relatives), term))
         random_rows.append((side_by_side([p.encoded.values for _, p, _ in parts]), grouping.codes))
 
@@ -356,68 +250,3 @@ def _prior_weights(recipe: Recipe, table: Table, evaluator: Evaluator) -> Array:
     if not weights.any():
         raise InputError("All the weights are zero.")
     return weights
-
-
-def _prepare_bars(
-    bars: list[Bar], table: Table, evaluator: Evaluator, recipe: Recipe, weights: Array
-) -> list[tuple[Bar, Prepared, list[Block]]]:
-    """Each bar term of one grouping factor: its columns, and its blocks of Gamma."""
-    parts = []
-    for bar in bars:
-        encoded = encode(bar.effects, table, evaluator)
-        encoded = replace(encoded, values=dense(encoded.values))
-        slopes = len(encoded.names) - encoded.intercept
-        kind = recipe.covar or ("independent" if slopes >= _MANY_SLOPES else "unstructured")
-        kind = "independent" if bar.diagonal and kind != "identity" else kind
-        centre = encoded.intercept and not bar.diagonal and kind != "identity"
-        part = prepare(
-            encoded, weights,
-            centre=centre, scale=kind != "identity", coding=recipe.random_coding, recode=centre,
-        )  # fmt: skip
-        q = len(part.kept)
-        count = {"unstructured": q * (q + 1) // 2, "factor": q * recipe.rank}.get(kind, q)
-        if count > limits.COVARIANCE_PARAMETERS:
-            raise InputError(
-                f"The {kind} covariance of {q} random effects by {term_label(bar.group)!r} has "
-                f"{count:,} parameters; the limit is {limits.COVARIANCE_PARAMETERS:,}. Use "
-                f"{covariance_remedy(kind != 'unstructured')}."
-            )
-        blocks = [Block(kind, q, min(recipe.rank, q))]
-        if kind == "independent" and centre:
-            blocks = _one_variance_each(part.coefficients.units)
-        parts.append((bar, part, blocks))
-    return parts
-
-
-def _one_variance_each(units: Units) -> list[Block]:
-    """Independent units. A variance for each of a unit's columns would depend on their coding."""
-    blocks = []
-    for size, run in itertools.groupby(np.bincount(units.of).tolist()):
-        count = len(list(run))
-        blocks += [Block("independent", count)] if size == 1 else [Block("identity", size)] * count
-    return blocks
-
-
-def _random_term(
-    grouping: Grouping, parts: list[tuple[Prepared, list[Block]]]
-) -> tuple[RandomDesign, RandomTerm]:
-    each = [part.coefficients for part, _ in parts]
-    names = pd.Index([name for own in each for name in own.names])
-    if names.has_duplicates:
-        raise InputError(
-            f"The random effects {listing(names[names.duplicated()])} of {grouping.name!r} are in "
-            "two bar terms. For a slope without an intercept write (0 + x | group)."
-        )
-    transforms = [own.transform for own in each]
-    effects = Coefficients(
-        tuple(names),
-        tuple(term for own in each for term in own.terms),
-        transforms[0] if len(each) == 1 else sparse.csr_array(sparse.block_diag(transforms)),
-        np.concatenate([own.is_intercept for own in each]),
-        tuple(label for own in each for label in own.labels),
-        Units.joined([own.units for own in each]),
-        {name: twin for own in each for name, twin in own.dropped.items()},
-    )
-    Z = dense(side_by_side([part.standardised.values for part, _ in parts]))
-    term = RandomTerm(Z, grouping.groups, Covariance([b for _, blocks in parts for b in blocks]))
-    return RandomDesign(grouping.name, grouping.levels, effects), term

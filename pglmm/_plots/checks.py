@@ -119,6 +119,8 @@ def _draw_effects(axes: Axes, checks: Checks) -> None:
     ):
         sd = np.sqrt(term.covariance.variances(drawn.theta[where]))
         scaled = (effects / np.where(sd > 0, sd, np.nan)).reshape(len(own.levels), -1)
+        if (kinship := term.groups.kinship) is not None:  # only these are independent
+            scaled = kinship.whitened(scaled)
         for name, values in zip(own.effects.names, np.sort(scaled, axis=0).T, strict=True):
             if count < len(canvas.COLOURS) and np.isfinite(values).all():
                 shown = canvas.evenly(len(values), _MOST_POINTS)

@@ -77,6 +77,8 @@ def _text(value: object) -> str:
 
 def _of_mean(design: Design) -> str:
     label, levels = canvas.short(design.response.label, 30), design.response.levels
+    if design.response.categories is not None:
+        return f"Probability of each {label}"
     if design.likelihood.family != "binomial":
         return f"Mean of {label}"
     if design.response.label.startswith("cbind("):

@@ -11,8 +11,8 @@ from pglmm._api.components import vc_fit, vc_select
 from pglmm._api.fit import Fit
 from pglmm._api.fitter import BUILDERS
 from pglmm._api.screening import screen_random_effects
-from pglmm._data.from_formula import read_data
 from pglmm._data.grouping import Grouping
+from pglmm._data.recipe import read_data
 from pglmm._data.response import read_ordinal
 from pglmm._data.table import Columns, Data, Table, Variable
 from pglmm._data.transforms import Evaluator

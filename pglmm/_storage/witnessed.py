@@ -14,8 +14,9 @@ import numpy as np
 
 from pglmm._data.design import Design
 from pglmm._data.from_blocks import BlockRecipe, build_block_design
-from pglmm._data.from_formula import Recipe, build_design
+from pglmm._data.from_formula import build_design
 from pglmm._data.known import read_known
+from pglmm._data.recipe import Recipe
 from pglmm._errors import InputError
 from pglmm._results.own import OwnCoefficients
 from pglmm._results.predict import Predictor

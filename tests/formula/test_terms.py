@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 from support import memory_cap
 
 import pglmm
-from pglmm._data.from_formula import Recipe, build_design, read_data
+from pglmm._data.from_formula import build_design
+from pglmm._data.recipe import Recipe, read_data
 from pglmm._formula.terms import read_formula, term_label
 
 DATA = table(n=40, groups=4).assign(arm=list("abcd") * 10, one=1.0)
