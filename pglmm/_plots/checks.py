@@ -19,7 +19,7 @@ _HEADROOM = 0.85  # the share of a histogram's height that is below its legend
 def plot_checks(checks: Checks) -> Figure:
     """`Fit.plot_checks`."""
     drawn, used = checks.drawn, ~np.isnan(checks.quantiles)
-    has_zeros = drawn.likelihood.is_discrete and bool(checks.zeros.any())
+    has_zeros = drawn.likelihood.support in ("counts", "successes") and bool(checks.zeros.any())
     figure = canvas.blank((8.4, 5.8))
     top, bottom = figure.subfigures(2, 1, squeeze=False)[:, 0]
     (uniform, trend), below = (

@@ -136,7 +136,7 @@ class Margins:
 
     def effects(self, names: Iterable[str] | None) -> pd.DataFrame:
         """Over the data's rows: a number's mean slope, or a level's difference from the first."""
-        grid = self.grid
+        grid, is_default = self.grid, names is None
         if names is None:
             names = [
                 name
@@ -146,8 +146,10 @@ class Margins:
         labels, found = [], []
         for name in names:
             for label, before, after, change in self._changes(name):
-                labels.append(label)
-                found.append(self._effect(before, after, change))
+                effect = self._effect(before, after, change)
+                if effect[1].any() or not is_default:  # a selection can have dropped it
+                    labels.append(label)
+                    found.append(effect)
         if not found:
             raise InputError("The model has no covariate to take an effect of.")
         estimates, loadings, columns = map(np.concatenate, zip(*found, strict=True))

@@ -30,6 +30,7 @@ class Climber:
         self._log_prior = cache(partial(prior.log_probability, space))
         self._log_evidence: dict[Members, float] = {}
         self._ceilings: dict[Members, float] = {}  # on that of models that were given up
+        self._unsettled: set[Members] = set()
         self._last: Posterior | None = None
         self._highest: Posterior | None = None  # the one that is asked for again and again
 
@@ -58,6 +59,8 @@ class Climber:
         return found if self._log_evidence[members] > rival else None
 
     def _remembered(self, model: Posterior) -> Posterior:
+        if not model.converged and model.members not in self._log_evidence:
+            self._unsettled.add(model.members)
         self._log_evidence.setdefault(model.members, model.log_evidence)
         if self._highest is None or self.score(model.members) > self.score(self._highest.members):
             self._highest = model
@@ -146,6 +149,10 @@ class Climber:
             (model.log_evidence + change + self._log_prior(members), members)
             for members, change in changes.items()
         ]
+
+    def is_settled(self, model: Posterior) -> bool:
+        """Whether its evidence converged, and that of each model which its Bayes factors use."""
+        return model.converged and all(len(each ^ model.members) > 1 for each in self._unsettled)
 
     def bayes_factors(self, model: Posterior) -> Array:
         """For each candidate, the log evidence with it less that without, given the rest.

@@ -53,7 +53,7 @@ class EvidenceStage:
             trail,
             [climber.score(members) for members in trail],
             climber.bayes_factors(model),
-            model.converged,
+            climber.is_settled(model),
             *self._start(model),
             self._penalty(model),
         )

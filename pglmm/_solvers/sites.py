@@ -24,6 +24,7 @@ _MOST_NODES, _NODE_ERROR = 10, 0.01  # fewer are taken where the rows' errors su
 _OFF_CENTRE = 1.5  # standard deviations, beyond which those nodes do not measure a mean
 _LEAST_VARIANCE = 1e-12  # a row whose covariates are all zero has none
 _CHUNK_ROWS = 8_192  # so that the rows at their nodes stay in the processor's cache
+_SLIGHT_GAIN = 1e-3  # in the log-likelihood: a step in the extras that promises less is not checked
 _DIFFERENCE = 0.01  # in each of the family's extras
 
 
@@ -126,7 +127,7 @@ class TiltedRows:
         return self.matched, self.extras + self._step() if len(self.extras) else self.extras
 
     def _step(self) -> Array:
-        """Newton's, of about one at most. The extras are correlated as the rows' scores are."""
+        """Newton's, up to one, and only uphill. The extras correlate as the rows' scores do."""
         problem = self.problem
         data = problem.y, problem.weights, problem.trials
         here = self._logs + self._placing.constants(*data)
@@ -144,7 +145,11 @@ class TiltedRows:
         ] ** 0.5
         information = scores @ scores.T
         np.fill_diagonal(information, np.maximum(np.maximum(curvatures, np.abs(slopes)), 1e-6))
-        return np.clip(solve_positive(information, slopes), -1, 1)
+        step = solve_positive(information, slopes)
+        step /= max(np.abs(step).max(), 1.0)
+        while slopes @ step > _SLIGHT_GAIN and not rises(step).sum() > slopes @ step / 4:
+            step /= 2
+        return step
 
 
 @cache

@@ -168,6 +168,22 @@ def test_the_inflation_follows_its_own_formula():
     assert folds["deviance"].between(1, 5).all()
 
 
+def test_the_evidence_settles_where_the_inflation_is_weakly_determined():
+    plants, family = (
+        rdataset("lme4/Arabidopsis"),
+        ZeroInflated("negative_binomial", "~ status + rack"),
+    )
+    rest = "amd + factor(rack) + reg"
+    formula = f"total.fruits ~ nutrient * amd + status + {rest} + (nutrient + amd | gen)"
+    evidence = pglmm.glmm_pen(formula, plants, family, seed=1).evidence()
+    small, large = (
+        glmm(f"total.fruits ~ {more} {rest} + (1 | gen)", plants, family).log_lik()
+        for more in ("", "nutrient +")
+    )
+    assert large - small - 5 < evidence.loc["nutrient", "fixed"] < large - small
+    assert evidence["random"].dropna().between(-6, 0).all()
+
+
 def test_the_inflation_is_not_penalised():
     data = counts(0.4).assign(noise=lambda rows: np.cos(np.arange(len(rows))))
     fit = pglmm.glmm_pen("y ~ x1 + noise + (1 | group)", data, ZeroInflated("poisson", "~ noise"))

@@ -75,6 +75,12 @@ def test_marginal_effects_are_mean_differences_of_predictions(fit, data):
     assert effects["arm: b - $c^"] == pytest.approx(mean(arm="b") - mean(arm="$c^"))
 
 
+def test_by_default_a_refit_gives_no_effect_for_what_was_dropped():
+    data = pglmm.sim_data(300, 3, 1, 10, family="gaussian", seed=1)
+    fit = pglmm.glmm_pen("y ~ . + (x1 | group)", data, "gaussian").refit()
+    assert list(fit.marginal_effects().index) == fit.selected().fixed == ["x1"]
+
+
 def test_the_error_of_a_marginal_mean_counts_that_of_the_variance():
     rng, group = np.random.default_rng(1), np.arange(600) // 4
     data = pd.DataFrame({"group": group, "arm": np.resize(["a", "b"], 600)})
