@@ -14,6 +14,9 @@ from pglmm._types import Array
 _TOLERANCE = 1e-8  # on eta: the log-determinant is sensitive to it in the first order
 _STALE = 0.1  # in eta: within it, each step on old weights gains a digit, if none cancel
 _MAX_ITERATIONS = 100
+# Where the joint density is not concave, a step keeps as much of the negative weights as it can.
+# With none of them it would crawl along the ridge.
+_NEGATIVE_SHARES = (1.0, 0.99, 0.9, 0.5)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,8 +55,10 @@ def find_mode(problem: Problem, theta: Array, guess: Array | None = None) -> Mod
     def expand(eta: Array, exactly: bool = True) -> tuple[Array, Array, Precision]:
         weights, slopes = (prior * each for each in likelihood.curvature(y, eta))
         if exactly and not likelihood.is_log_concave:
-            with suppress(np.linalg.LinAlgError):  # the joint density is not concave here
-                return weights, slopes, factorise(loadings, weights)
+            for share in _NEGATIVE_SHARES:
+                kept = np.where(weights < 0, share, 1.0)
+                with suppress(np.linalg.LinAlgError):
+                    return kept * weights, kept * slopes, factorise(loadings, kept * weights)
         return convex(weights, slopes)
 
     def evaluate(u: Array) -> tuple[Array, Array, float]:
