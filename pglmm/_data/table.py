@@ -111,7 +111,8 @@ def _is_polars(value: object, kind: str) -> bool:
 def _from_polars(column: Any) -> pd.Series:
     """Without pyarrow, which polars' own conversion needs."""
     if column.dtype == sys.modules["polars"].Enum:
-        return pd.Series(pd.Categorical(column.to_list(), column.dtype.categories.to_list()))
+        levels = column.dtype.categories.to_list()
+        return pd.Series(pd.Categorical(column.to_list(), levels, ordered=True))
     return pd.Series(column.to_numpy() if column.dtype.is_numeric() else column.to_list())
 
 

@@ -16,7 +16,7 @@ from pglmm._model.groups import Groups
 from pglmm._model.likelihoods import Likelihood
 from pglmm._types import Array, Indices, Mask, Matrix
 
-_LOG_DISPERSION_RANGE = (-40.0, 18.0)
+LOG_DISPERSION_RANGE = (-40.0, 18.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +97,7 @@ class Problem:
     def dispersion(self, theta: Array) -> float:
         if not self.likelihood.has_dispersion:
             return 1.0
-        lowest, highest = _LOG_DISPERSION_RANGE
+        lowest, highest = LOG_DISPERSION_RANGE
         return math.exp(min(max(theta[-1], lowest), highest))
 
     def coefficients(self, theta: Array) -> Array:

@@ -96,6 +96,5 @@ class EvidenceStage:
             own = problem.slices[effect.factor].start + np.flatnonzero(rows)
             group[own], barrier[own[0]] = own[0], on_slope.rise + 1
             ridge[own[0]] = on_slope.precision(np.array(model.variances[i]))
-        if problem.likelihood.is_normal:
-            ridge *= problem.dispersion(model.extras)  # by which a Gaussian penalty is divided
+        ridge /= problem.likelihood_at(model.extras).penalty_scale  # a prior is not scaled
         return replace(Penalty.none(problem.size), group=group, ridge=ridge, barrier=barrier)

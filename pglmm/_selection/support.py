@@ -27,6 +27,6 @@ def supported_slopes(path: Path, penalties: Penalties, among: Sequence[int]) -> 
     for step in (path.steps[i] for i in among):
         # Fixed effects come in to stand for a dropped slope, so their penalty counts too.
         fixed = penalties.at(step.lambda0, 0.0, step.model.theta).value(step.model.theta)
-        fixed /= problem.dispersion(step.model.theta) if problem.likelihood.is_normal else 1
+        fixed *= problem.likelihood_at(step.model.theta).penalty_scale
         scores.append(price * step.size.random + 2 * (fixed - step.model.log_lik))
     return among[int(np.argmin(np.nan_to_num(scores, nan=np.inf))) :]

@@ -44,9 +44,7 @@ class MarginalPoint(ABC):
 
     @property
     def penalty_scale(self) -> float:
-        # A Gaussian penalty stands against the residual sum of squares, as in the plain lasso.
-        is_normal = self.problem.likelihood.is_normal
-        return 1 / self.problem.dispersion(self.theta) if is_normal else 1.0
+        return self.problem.likelihood_at(self.theta).penalty_scale
 
     @property
     def variance_parameters(self) -> slice:

@@ -4,6 +4,7 @@ import json
 
 import numpy as np
 import pandas as pd
+import polars
 import pytest
 from numpy.testing import assert_allclose
 from r_families import MODELS, STORED
@@ -67,6 +68,10 @@ def test_any_way_of_giving_the_order_is_the_same_fit():
         (RATING.replace("rating", "ordered(rating)"), wine.assign(rating=wine["rating"] / 2)),
         (RATING.replace("rating", levels), worded().astype({"rating": str})),
         (RATING.replace("~", "~ 0 +"), wine),
+        (
+            RATING,
+            {**wine, "rating": polars.Series(list(worded()["rating"]), dtype=polars.Enum(WORDS))},
+        ),
     ]:
         assert_allclose(glmm(formula, data, "ordinal").thresholds(), expected.thresholds())
     reverse = glmm(RATING, wine.assign(rating=-wine["rating"]), "ordinal")
@@ -116,6 +121,29 @@ def test_values_outside_an_open_range_are_refused_by_row(family, value):
     data.loc[[17, 30], "y"] = value
     with pytest.raises(InputError, match=f"'y' is {value} in row 17, and outside that range in 2"):
         glmm("y ~ x1 + (1 | group)", data, family)
+
+
+@pytest.mark.parametrize("link", ["logit", "probit"])
+def test_a_column_that_separates_the_categories_at_one_threshold_is_named(link):
+    wine = rdataset("ordinal/wine").eval("high = rating > 2")
+    with pytest.warns(DataWarning, match="predicted perfectly along 'high'"):
+        glmm("rating ~ contact + high + (1 | judge)", wine, pglmm.Ordinal(link))
+
+
+@pytest.mark.parametrize("family", ["gamma", "beta"])
+def test_the_lasso_has_a_path_with_more_columns_than_rows(family):
+    data = pglmm.sim_data(
+        120, 200, 0, 12, 0.5, family, [0.5, 1, 1] + [0] * 198, seed=1, dispersion=6
+    )
+    kept = pglmm.glmm_lasso("y ~ . + (1 | group)", data, family).selected().fixed
+    assert kept[:2] == ["x1", "x2"] and len(kept) < 12
+
+
+@pytest.mark.parametrize(("family", "mean"), [("gamma", np.exp), ("beta", special.expit)])
+def test_a_response_with_no_noise_is_refused(family, mean):
+    data = pglmm.sim_data(100, 1, 0, 10, seed=1)
+    with pytest.raises(InputError, match="is an exact function of 'x1'"):
+        glmm("y ~ x1 + (1 | group)", data.assign(y=mean(data["x1"])), family)
 
 
 def test_a_gamma_fit_does_not_depend_on_the_units():

@@ -48,6 +48,14 @@ class Likelihood(ABC):
     def n_coefficients(self) -> int:
         return len(self.start) - self.has_dispersion
 
+    @property
+    def penalty_scale(self) -> float:
+        """What a penalty is multiplied by, so that it stands against the deviance as in glmnet.
+
+        Otherwise each effect that enters would sharpen the likelihood, and let in the next.
+        """
+        return 1.0
+
     def _with(self, **changes: object) -> Self:
         other = object.__new__(type(self))
         vars(other).update(vars(self), **changes)
@@ -141,7 +149,7 @@ class Likelihood(ABC):
         return 0 if (other.family, other.link) == (self.family, self.link) else None
 
     def typical_curvature(self, mean: float, variance: float) -> float:
-        """The curvature by which MCP and SCAD are rescaled, from the response's moments."""
+        """The curvature by which MCP and SCAD are rescaled, over `penalty_scale`."""
         return 1.0
 
     def stan_values(self, y: Array) -> tuple[Array, Array]:

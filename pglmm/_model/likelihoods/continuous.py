@@ -20,6 +20,11 @@ class Normal(Likelihood):
     effect_scale = 0.5  # the response is standardised
     support, is_normal = "numbers", True
     dispersion_name, start = "Residual variance", np.zeros(1)
+
+    @property
+    def penalty_scale(self) -> float:
+        return 1 / self.dispersion
+
     is_discrete, mean_range = False, (-np.inf, np.inf)
 
     def mean(self, eta: Array) -> Array:
@@ -70,6 +75,10 @@ class GammaLog(Likelihood):
     support, is_discrete = "positive", False
     dispersion_name, start = "Shape", np.zeros(1)
 
+    @property
+    def penalty_scale(self) -> float:
+        return self.dispersion
+
     def for_data(self, y: Array, weights: Array, W: Array | None = None) -> Self:
         return self._with(start=np.log([0.5 + 1 / _spread(np.log(y), weights)]))
 
@@ -107,9 +116,6 @@ class GammaLog(Likelihood):
     def latent_variance(self, mean: float) -> float:
         return float(special.polygamma(1, self.dispersion))
 
-    def typical_curvature(self, mean: float, variance: float) -> float:
-        return float(np.exp(self.start[0]))
-
     def stan_values(self, y: Array) -> tuple[Array, Array]:
         return np.log(y), y
 
@@ -124,6 +130,10 @@ class BetaLogit(Likelihood):
     effect_scale = 0.5  # a share's logit is measured, and moves less than that of a 0/1 outcome
     support, is_discrete, is_log_concave, mean_range = "shares", False, False, (0.0, 1.0)
     dispersion_name, start = "Precision", np.zeros(1)
+
+    @property
+    def penalty_scale(self) -> float:
+        return self.dispersion
 
     def for_data(self, y: Array, weights: Array, W: Array | None = None) -> Self:
         mean = np.average(y, weights=weights)
@@ -194,7 +204,7 @@ class BetaLogit(Likelihood):
         return float(special.polygamma(1, self.dispersion * np.array([mean, 1 - mean])).sum())
 
     def typical_curvature(self, mean: float, variance: float) -> float:
-        return (mean * (1 - mean)) ** 2 / variance
+        return mean * (1 - mean)
 
     def stan_values(self, y: Array) -> tuple[Array, Array]:
         return special.logit(y), y

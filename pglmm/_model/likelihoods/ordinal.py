@@ -12,7 +12,7 @@ from scipy import special
 
 from pglmm._model.elementary import exp, logistic_slopes, softplus
 from pglmm._model.likelihoods.base import Likelihood
-from pglmm._types import Array
+from pglmm._types import Array, Indices
 
 _FAR = 1e4  # stands for an infinite cut, so that its product with a density is zero
 _LARGEST_LOG_GAP = 5.0  # so that the most categories stay well within that
@@ -97,6 +97,12 @@ class Ordinal(Likelihood):
         """The information in eta, of categories with these shares."""
         densities = self._density(self.quantile(np.cumsum(self._shares)[:-1]))
         return float((np.diff(densities, prepend=0, append=0) ** 2 / self._shares).sum())
+
+    def comparisons(self, y: Array, eta: Array) -> tuple[Indices, Indices, Array]:
+        """Each row with each cut beside its category: the row, the cut, and the density there."""
+        rows, cuts = np.tile(np.arange(len(y)), 2), np.append(y - 1, y).astype(np.intp)
+        rows, cuts = (each[(cuts >= 0) & (cuts < len(self.cuts))] for each in (rows, cuts))
+        return rows, cuts, self._density(eta[rows] - self.cuts[cuts])
 
     def stan_values(self, y: Array) -> tuple[Array, Array]:
         return self._ends(y)
