@@ -394,6 +394,14 @@ def test_a_fit_of_version_2_still_loads(engine):
     assert row.endswith(f" {expected['evidence']['fixed']['x1:arm']:.1f}")
 
 
+@pytest.mark.parametrize("name", ["ordinal", "inflated"])
+def test_a_family_and_a_known_covariance_of_version_2_still_load(name):
+    fit, relative = pglmm.load(SAVED / f"{name}-v2.pglmm"), {"x1": [1], "x2": [1], "group": [7]}
+    expected = json.loads((SAVED / "expected-v2.json").read_text())[name]
+    assert np.ravel(fit.predict(relative, "response", False)) == pytest.approx(expected)
+    assert fit.ranef().loc[7, "Intercept"] == pytest.approx(fit.ranef().loc[6, "Intercept"] / 2)
+
+
 def test_posterior_draws_of_version_1_still_serve(tmp_path):
     old, copy = pglmm.load(SAVED / "fit-v1.pglmm"), tmp_path / "posterior"
     shutil.copy(SAVED / "posterior-v1.pglmm", copy)

@@ -45,4 +45,14 @@ if __name__ == "__main__":
         "inclusion": average.inclusion().to_dict(),
         "predictions": average.predict(data[::40], "response", fixed_only=False).tolist(),
     }
+    known = {"group": (0.5 ** np.abs(np.subtract.outer(range(7), range(7))), range(1, 8))}
+    for name, family in [
+        ("ordinal", "ordinal"),
+        ("inflated", pglmm.ZeroInflated("poisson", "~ x2")),
+    ]:
+        data = pglmm.sim_data(n=120, ptot=2, pnonzero=0, nstudies=6, family=family, seed=1).round(2)
+        fit = pglmm.glmm("y ~ x1 + (1 | group)", data, family, known_cov=known)
+        fit.save(folder / f"{name}-v2.pglmm")
+        relative = fit.predict({"x1": [1.0], "x2": [1.0], "group": [7]}, "response", False)
+        expected[name] = np.ravel(relative).tolist()
     (folder / "expected-v2.json").write_text(json.dumps(expected, indent=1) + "\n")
