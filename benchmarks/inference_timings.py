@@ -39,7 +39,7 @@ def simulated(p, groups):
 
 
 def pancreatic():
-    formula = "basal ~ . + (. | study)"
+    formula = "subtype ~ . + (. | study)"
     return partial(pglmm.glmm_average, formula, pd.read_csv(PANCREATIC), seed=0), described, warm_up
 
 
