@@ -27,7 +27,7 @@ REAL = {
 DESIGNS = {
     **{f"enumerated; {family}": 3 for family in FAMILIES},
     **{f"stan; {name}": 1 for name in REAL},
-    **{f"ranks; {family}": 400 for family in ("binomial", "poisson")},
+    **{f"ranks; {family}": 200 for family in ("binomial", "poisson")},
     "planted; strong": 5 * len(PLANTINGS),
     **{f"table; {row}": 25 for row in TABLE},
 }
