@@ -11,6 +11,7 @@ from pglmm._compiled import compiled
 from pglmm._threads import in_pieces
 from pglmm._types import Array, Indices, Matrix, Operand
 
+_LARGE_ENTRIES = 10_000_000  # fewer are read in about the time that threads take to start
 _CHUNK_ENTRIES = 250_000  # temporaries of this size stay in the cache, and in memory already held
 
 
@@ -62,6 +63,13 @@ def scaled_rows(values: Operand, weights: Array) -> Operand:
     if isinstance(values, np.ndarray):
         return values * weights[:, None]
     return cast(Operand, sparse.diags_array(weights) @ values)
+
+
+def column_sums(values: Matrix, weights: Array) -> Array:
+    """values' weights. A large matrix is read by several cores, since memory is what limits it."""
+    if not isinstance(values, np.ndarray) or values.size < _LARGE_ENTRIES:
+        return times(values.T, weights)
+    return np.sum(in_pieces(lambda rows: weights[rows] @ values[rows], *values.shape), axis=0)
 
 
 def product(left: Operand, right: Operand) -> Array:

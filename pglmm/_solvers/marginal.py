@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from pglmm._model.likelihoods import Likelihood
-from pglmm._model.matrices import times
+from pglmm._model.matrices import column_sums
 from pglmm._model.problem import Problem
 from pglmm._solvers.curvature import working_curvature
 from pglmm._solvers.loadings import Part
@@ -65,7 +65,7 @@ class MarginalPoint(ABC):
         """
         problem = self.problem
         gradient = np.zeros(problem.size)
-        gradient[: problem.p] = times(problem.X.T, by_eta)
+        gradient[: problem.p] = column_sums(problem.X, by_eta)
         for part, by_values in by_loadings:
             term = problem.terms[part.term]
             by_parameters = term.covariance.pull_back(term.Z, by_values, part.columns)
