@@ -28,11 +28,8 @@ def plot_checks(checks: Checks) -> Figure:
     )
     _draw_uniform(uniform, checks.quantiles[used])
     _draw_trend(trend, drawn.linear(drawn.design.rows, True)[used], checks.quantiles[used])
-    dispersions, label = checks.dispersions, "Mean squared Pearson residual"
-    if drawn.likelihood.is_normal:  # whose Pearson residuals are in the response's units
-        dispersions = dispersions / drawn.scale.dispersion(drawn.theta)
-        label = "Mean squared residual over its variance"
-    _draw_range(below[0], dispersions, "Dispersion", label)
+    label = "residual over its variance" if drawn.likelihood.is_normal else "Pearson residual"
+    _draw_range(below[0], checks.dispersions, "Dispersion", f"Mean squared {label}")
     if has_zeros:
         _draw_range(below[1], checks.zeros, "Zeros", "Number of zeros")
     _draw_effects(below[-1], checks)

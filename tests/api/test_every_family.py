@@ -68,7 +68,9 @@ def test_an_average_agrees_with_the_fit_and_is_saved(family, tmp_path):
     )
     assert average.selected().fixed == ["x1"]
     assert abs(average.fixef()["x1"] - fit.fixef()["x1"]) < 0.7 * error_of(family)
-    assert average.dispersion() == pytest.approx(fit.dispersion(), rel=0.2)
+    if fit.dispersion() != 1:
+        bounds = fit.conf_int(0.8, variances=True).iloc[-1] ** (2 if family == "gaussian" else 1)
+        assert bounds["lower"] < average.dispersion() < bounds["upper"]
     average.save(tmp_path / "average")
     loaded, rows = pglmm.load(tmp_path / "average"), data.iloc[:4]
     assert loaded.summary() == average.summary()
