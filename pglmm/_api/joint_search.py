@@ -151,7 +151,10 @@ def _last_stage(
         Step(EVIDENCE_STAGE, best.lambda0, best.lambda1, model, size, None, winner.scores[-1])
     )
     path.evidence = evidence_of(design, stage.space, winner, int(rng.integers(2**31)))
-    doubt = "The evidence of the chosen model did not converge, so the selection may be wrong."
+    doubt = (
+        "The evidence of the chosen model, or of one beside it, did not converge, so the selection "
+        "or a Bayes factor may be wrong."
+    )
     return solved, (doubt,) * (not winner.converged)
 
 
