@@ -15,6 +15,7 @@ from pglmm._progress import progress_bar
 from pglmm._resampling import workers
 from pglmm._resampling.analysis import Analysis
 from pglmm._resampling.gather import Note, collected_warnings, digest
+from pglmm._resampling.splits import Splitter
 from pglmm._threads import numerical_work
 from pglmm._types import Indices
 
@@ -106,6 +107,19 @@ class Resampling(ABC, Generic[T]):
         for category, parts in texts.items():
             if parts:
                 warn("\n".join(parts), category)
+
+
+class OnHalves(Resampling[T]):
+    """Each fit is to a random half."""
+
+    def __init__(
+        self, analysis: Analysis, splitter: Splitter, count: int, rng: np.random.Generator
+    ) -> None:
+        super().__init__(analysis, count, rng)
+        self.splitter, self.factors = splitter, analysis.factors()
+
+    def rows(self, i: int, rng: np.random.Generator) -> Indices:
+        return np.flatnonzero(self.splitter.deal(2, rng) == 0)
 
 
 def accounts(outcomes: list[Outcome[T]]) -> dict[Hashable | None, int | dict[str, int]]:

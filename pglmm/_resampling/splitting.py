@@ -13,7 +13,7 @@ from pglmm._data.encode import encode
 from pglmm._data.transforms import Evaluator
 from pglmm._errors import ConvergenceWarning, DataWarning, InputError, listing, warn
 from pglmm._resampling.analysis import Analysis, Fitter
-from pglmm._resampling.run import Resampling, accounts
+from pglmm._resampling.run import OnHalves, accounts
 from pglmm._resampling.splits import Splitter
 from pglmm._resampling.workers import check_jobs
 from pglmm._types import Array, Indices, Seed
@@ -128,17 +128,8 @@ def _combined(estimate: Array, error: Array, degrees: Array, alpha: float) -> di
     return {"p_value": p_value, "lower": lower, "upper": upper, "frequency": is_tested.mean(axis=0)}
 
 
-class _Splits(Resampling[pd.DataFrame]):
+class _Splits(OnHalves[pd.DataFrame]):
     unit = "split"
-
-    def __init__(
-        self, analysis: Analysis, splitter: Splitter, count: int, rng: np.random.Generator
-    ) -> None:
-        super().__init__(analysis, count, rng)
-        self.splitter, self.factors = splitter, analysis.factors()
-
-    def rows(self, i: int, rng: np.random.Generator) -> Indices:
-        return np.flatnonzero(self.splitter.deal(2, rng) == 0)
 
     def measure(self, i: int, rows: Indices, fit: Fit) -> pd.DataFrame:
         others = np.setdiff1d(np.arange(self.analysis.n_rows), rows)

@@ -13,7 +13,7 @@ from pglmm._data.transforms import Evaluator
 from pglmm._errors import DataWarning, InputError, warn
 from pglmm._formula.terms import unordered
 from pglmm._resampling.analysis import Analysis, Fitter
-from pglmm._resampling.run import Resampling, accounts
+from pglmm._resampling.run import OnHalves, accounts
 from pglmm._resampling.splits import Splitter, finest
 from pglmm._resampling.workers import check_jobs
 from pglmm._types import Indices, Seed
@@ -127,17 +127,8 @@ def _row_names(analysis: Analysis) -> dict[str, str]:
     return rows
 
 
-class _Halves(Resampling[Selected]):
+class _Halves(OnHalves[Selected]):
     unit = "resample"
-
-    def __init__(
-        self, analysis: Analysis, splitter: Splitter, count: int, rng: np.random.Generator
-    ) -> None:
-        super().__init__(analysis, count, rng)
-        self.splitter, self.factors = splitter, analysis.factors()
-
-    def rows(self, i: int, rng: np.random.Generator) -> Indices:
-        return np.flatnonzero(self.splitter.deal(2, rng) == 0)
 
     def measure(self, i: int, rows: Indices, fit: Fit) -> Selected:
         selected = fit.selected()
