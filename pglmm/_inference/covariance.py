@@ -21,7 +21,7 @@ from pglmm._solvers.curvature import marginal_root
 from pglmm._types import Array, Mask
 
 # A step is this share of a standard error, or of a unit of the linear predictor if that is less.
-_STEP = 5e-3
+_STEP = 2e-4
 # Where one standard error moves a row's predictor by more, the score changes by less than its
 # rounding. The working model's information stands there.
 _FLAT_REACH = 1e3
@@ -65,13 +65,13 @@ def _information(
     point: LaplacePoint, score: Score, basis: Array, steps: Array
 ) -> tuple[Array, Array, Array]:
     """That along `basis`; a basis in which the other parameters' is I; and the cross one."""
-    problem, theta = point.problem, point.theta
+    problem, theta, here = point.problem, point.theta, score(point.theta)
 
     def slopes(directions: Array, lengths: Array) -> Array:
         changes = np.zeros_like(directions)
         for j, move in enumerate((directions * lengths).T):
-            changes[:, j] = score(theta + move) - score(theta - move)
-        return changes / (2 * lengths)
+            changes[:, j] = score(theta + move) - here
+        return changes / lengths
 
     own = basis.T @ slopes(basis, steps)
     others = problem.p + np.flatnonzero(theta[problem.p :])

@@ -1,13 +1,11 @@
 """The Laplace approximation to the marginal likelihood, with its exact gradient."""
 
-from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
 from pglmm._errors import InputError
 from pglmm._laplace.restricted import Restriction
-from pglmm._model.likelihoods import Likelihood
 from pglmm._model.matrices import columns_of, times
 from pglmm._model.problem import Problem
 from pglmm._solvers.marginal import MarginalPoint
@@ -84,7 +82,7 @@ class LaplacePoint(MarginalPoint):
         return bool(np.isfinite(self.value) and self.roughness > BREAKDOWN)
 
     def _gradient(self) -> Array:
-        problem, mode = self.problem, self._exact
+        mode = self._exact
         spread, leverages, shift, through_determinant = self._sensitivities
         by_eta = through_determinant - mode.score
         by_loadings = [
@@ -101,25 +99,23 @@ class LaplacePoint(MarginalPoint):
             by_loadings, self._restriction.by_values() if self._restriction else (), strict=False
         ):
             by_values += more
-        follows = mode.loadings.dot(shift) if len(problem.likelihood.start) else 0.0
-
-        def of_likelihood(likelihood: Likelihood) -> float:
-            loss, score = likelihood.loss_and_score(problem.y, mode.eta)
-            second = likelihood.curvature(problem.y, mode.eta)[0] * (mode.weights != 0)
-            return float(problem.weights @ (loss + leverages * second / 2 + follows * score))
-
         for_beta = -mode.score if self.approximate else by_eta
-        return self._chain_rule(for_beta, by_loadings, of_likelihood)
+        return self._chain_rule(for_beta, by_loadings, self._by_extras(leverages, shift))
 
-    def _by_extras(self, of_likelihood: Callable[[Likelihood], float]) -> list[float]:
-        problem, mode = self.problem, self.mode
+    def _by_extras(self, leverages: Array, shift: Array) -> Array:
+        problem, mode = self.problem, self._exact
+        if len(problem.likelihood.start) == 0:
+            return np.zeros(0)
         if not problem.likelihood.is_normal:
-            return super()._by_extras(of_likelihood)
+            (of_log, of_score, of_curvature), weights = self._row_slopes, problem.weights
+            through_weights = (weights * leverages * (mode.weights != 0)) @ of_curvature / 2
+            through_mode = (weights * mode.loadings.dot(shift)) @ of_score
+            return through_weights + through_mode - weights @ of_log
         left = (
             np.count_nonzero(problem.weights) + problem.empty_rows - mode.weights @ self.leverages
         )
         restricted = self._restriction.by_log_dispersion() if self._restriction else 0.0
-        return [float(left + mode.u @ mode.u) / 2 - mode.loss + restricted]
+        return np.array([(left + mode.u @ mode.u) / 2 - mode.loss + restricted])
 
     @cached_property
     def ignored_gradient(self) -> Array:

@@ -103,11 +103,15 @@ class WhitenedPoint(MarginalPoint):
         by_values = groups.apply(rows, by_rows)
         by_eta = -scores[:, 0] - weights * self.mode.loadings.dot(adjoint.ravel())
 
-        def of_likelihood(likelihood: Likelihood) -> float:
-            losses = whitened.sweep(expectation.u, likelihood).losses()
-            return float(np.vdot(losses, expectation.weights))
+        problem = self.problem
 
-        return self._chain_rule(by_eta, [(part, by_values)], of_likelihood)
+        def energy(likelihood: Likelihood) -> Array:
+            losses = whitened.sweep(expectation.u, likelihood).losses()
+            return np.array(np.vdot(losses, expectation.weights) - problem.constant(likelihood))
+
+        extras = range(len(problem.likelihood.start))
+        by_extras = np.array([problem.by_extra(energy, self.theta, j) for j in extras])
+        return self._chain_rule(by_eta, [(part, by_values)], by_extras)
 
 
 class QPoint(WhitenedPoint):

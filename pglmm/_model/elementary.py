@@ -13,6 +13,7 @@ from pglmm._compiled import compiled_as_written
 from pglmm._types import Array
 
 _LOWEST, _HIGHEST = -708.0, 709.0  # 2^k is a normal number between them
+_NORMAL_TAIL = -35.0  # below it the asymptotic series reaches rounding; erfc underflows at -38
 _LOG_2_HEAD, _LOG_2_REST = 0.693147180369123816490, 1.90821492927058770002e-10
 _ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the lowest bits
 _EXP_SERIES = tuple(1 / math.factorial(n) for n in range(2, 14))
@@ -43,6 +44,17 @@ def exp_of(x: float) -> float:
     """For other compiled loops."""
     power, rest = _split_exp(x)
     return power * (1 + rest)
+
+
+@compiled_as_written
+def log_normal_below(x: float) -> float:
+    """The log of the standard normal distribution function, for other compiled loops."""
+    if x < _NORMAL_TAIL:
+        r = 1 / (x * x)
+        series = r * (-1 + r * (3 + r * (-15 + r * (105 + r * (-945 + r * 10395)))))
+        return math.log1p(series) - x * x / 2 - math.log(-x * math.sqrt(2 * math.pi))
+    tail = math.erfc(abs(x) / math.sqrt(2)) / 2
+    return math.log1p(-tail) if x > 0 else math.log(tail)
 
 
 @compiled_as_written

@@ -5,7 +5,7 @@ then the family's extras, which end in the log of the dispersion if it has one.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -16,6 +16,7 @@ from pglmm._model.groups import Groups
 from pglmm._model.likelihoods import Likelihood
 from pglmm._types import Array, Indices, Mask, Matrix
 
+_DIFFERENCE = 1e-4  # near the cube root of rounding
 LOG_DISPERSION_RANGE = (-40.0, 18.0)
 
 
@@ -108,7 +109,41 @@ class Problem:
         """With its own parameters set. The extras alone serve as theta too."""
         if len(self.likelihood.start) == 0:
             return self.likelihood
-        return self.likelihood.given(self.dispersion(theta), self.coefficients(theta))
+        key, last = theta[-len(self.likelihood.start) :].tobytes(), self._last_likelihood
+        if (found := last.get(key)) is None:
+            found = self.likelihood.given(self.dispersion(theta), self.coefficients(theta))
+            last.clear()
+            last[key] = found
+        return found
+
+    @cached_property
+    def _last_likelihood(self) -> dict[bytes, Likelihood]:
+        """By its extras. A point, its gradient and its curvature all ask for the same."""
+        return {}
+
+    def row_slopes(self, theta: Array, eta: Array) -> Array:
+        """(3, N, extras): `Likelihood.coefficient_slopes`, and the same in the log dispersion.
+
+        A Gaussian response has closed forms of its own, and none of these.
+        """
+        slopes = self.likelihood_at(theta).coefficient_slopes(self.y, eta)
+        if self.likelihood.is_normal or not self.likelihood.has_dispersion:
+            return slopes
+        ones = np.ones(len(self.y))
+
+        def rows(likelihood: Likelihood) -> Array:
+            loss, score = likelihood.loss_and_score(self.y, eta)
+            log_likelihood = likelihood.constants(self.y, ones, self.trials) - loss
+            return np.array([log_likelihood, score, likelihood.curvature(self.y, eta)[0]])
+
+        return np.dstack([slopes, self.by_extra(rows, theta, -1)])
+
+    def by_extra(self, function: Callable[[Likelihood], Array], theta: Array, j: int) -> Array:
+        """The slope in one extra of a function of the likelihood, by a central difference."""
+        extras = theta[self.extras]
+        step = _DIFFERENCE * np.eye(len(extras))[j]
+        above, below = (function(self.likelihood_at(extras + each)) for each in (step, -step))
+        return (above - below) / (2 * _DIFFERENCE)
 
     def fixed_part(self, theta: Array) -> Array:
         """offset + X beta."""

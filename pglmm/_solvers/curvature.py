@@ -17,7 +17,6 @@ from pglmm._solvers.precision import RowPrecision
 from pglmm._types import Array, Indices, Operand
 
 _ROTATION_STIFFNESS = 1.0
-_DIFFERENCE = 1e-3
 _LONGEST_SHIFT = 4.0  # of eta by a unit of a coefficient; a row with no curvature would ask any
 _CHUNK_ENTRIES = 4_000_000  # bounds the memory that sparse columns take when made dense
 
@@ -55,9 +54,9 @@ def marginal_root(mode: Mode, columns: Operand) -> Array:
 
 
 def working_curvature(
-    problem: Problem, theta: Array, mode: Mode, gradient: Array, index: Indices
+    problem: Problem, theta: Array, mode: Mode, gradient: Array, row_slopes: Array, index: Indices
 ) -> Array:
-    """The curvature in theta[index]."""
+    """The curvature in theta[index], given `Problem.row_slopes`."""
     first = problem.extras.start
     is_linear = (index < problem.p) | (
         (first <= index) & (index < first + problem.likelihood.n_coefficients)
@@ -65,7 +64,7 @@ def working_curvature(
     own = index[is_linear & (index >= first)]
     columns = columns_of(problem.X, index[index < problem.p])
     if len(own):
-        shifts, rest = _of_coefficients(problem, theta, mode, own - first)
+        shifts, rest = _of_coefficients(problem, theta, mode, row_slopes[:2, :, own - first])
         columns = np.hstack([dense(columns), shifts])
     linear = marginal_gram(mode, columns)
     if len(own):  # the gradient keeps each step below one
@@ -77,12 +76,14 @@ def working_curvature(
         (is_linear.nonzero()[0], (~is_linear).nonzero()[0]),
     )
     gram[left[:, None], left] = linear
-    gram[right[:, None], right] = _of_variances(problem, theta, mode, gradient, index[right])
+    gram[right[:, None], right] = _of_variances(
+        problem, theta, mode, gradient, row_slopes, index[right]
+    )
     return gram
 
 
 def _of_variances(
-    problem: Problem, theta: Array, mode: Mode, gradient: Array, index: Indices
+    problem: Problem, theta: Array, mode: Mode, gradient: Array, row_slopes: Array, index: Indices
 ) -> Array:
     """The curvature in covariance parameters and the dispersion."""
     variates, variance = np.zeros((len(problem.y), len(index))), np.zeros((len(index), len(index)))
@@ -95,7 +96,7 @@ def _of_variances(
                 term, part, mode, own, theta[where], gradient[where]
             )
     if problem.likelihood.has_dispersion and index[-1] == problem.size - 1:
-        variates[:, -1] = _of_dispersion(problem, theta, mode)
+        variates[:, -1] = _of_dispersion(problem, mode, row_slopes)
         variance[-1, -1] = abs(gradient[-1])  # keeps a step in the log below one
     variance += marginal_gram(mode, variates) / 2
     # A parameter in a column of zeros has no gradient, and needs only to stay put.
@@ -159,39 +160,28 @@ def _positive_sigma_gradient(Z: Array, totals: Array, part: Part, mode: Mode) ->
     return (vectors * np.maximum(values, 0)) @ vectors.T
 
 
-def _of_dispersion(problem: Problem, theta: Array, mode: Mode) -> Array:
+def _of_dispersion(problem: Problem, mode: Mode, row_slopes: Array) -> Array:
     """The change of the working residual with the log of the dispersion."""
     if problem.likelihood.is_normal:
         return problem.y - mode.eta
-    return -_row_slopes(problem, theta, mode, -1)[1]
+    return _shifts(problem, mode, row_slopes[1, :, -1:])[:, 0]
 
 
-def _row_slopes(problem: Problem, theta: Array, mode: Mode, j: int) -> tuple[Array, Array]:
-    """In extra j: each row's slope of the log-likelihood, and of the working residual."""
-    y, ones, step = problem.y, np.ones(len(problem.y)), np.zeros(len(problem.likelihood.start))
-    step[j], sides = _DIFFERENCE, []
-    for extras in (theta[problem.extras] - step, theta[problem.extras] + step):
-        likelihood = problem.likelihood_at(extras)
-        loss, score = likelihood.loss_and_score(y, mode.eta)
-        sides.append(np.array([likelihood.constants(y, ones, problem.trials) - loss, score]))
-    slope, of_score = (sides[1] - sides[0]) / (2 * _DIFFERENCE)
+def _shifts(problem: Problem, mode: Mode, of_score: Array) -> Array:
+    """The changes of eta that would move each row's score as these columns do."""
     has_weight = mode.weights > 1e-300
-    return slope, np.divide(
-        of_score * problem.weights, mode.weights, out=0 * ones, where=has_weight
-    )
+    variances = np.divide(problem.weights, mode.weights, out=0 * mode.eta, where=has_weight)
+    return -of_score * variances[:, None]
 
 
 def _of_coefficients(
-    problem: Problem, theta: Array, mode: Mode, which: Indices
+    problem: Problem, theta: Array, mode: Mode, row_slopes: Array
 ) -> tuple[Array, Array]:
     """A family's coefficients act in part as shifts of each row's eta, and so as columns of X.
 
     Returns those columns, and the information in what they leave of the rows' scores.
     """
-    slopes, moves = np.array([_row_slopes(problem, theta, mode, j) for j in which]).transpose(
-        1, 2, 0
-    )
-    shifts = np.clip(-moves, -_LONGEST_SHIFT, _LONGEST_SHIFT)
+    shifts = _shifts(problem, mode, row_slopes[1]).clip(-_LONGEST_SHIFT, _LONGEST_SHIFT)
     score = problem.likelihood_at(theta).loss_and_score(problem.y, mode.eta)[1]
-    rest = slopes - shifts * score[:, None]
+    rest = row_slopes[0] - shifts * score[:, None]
     return shifts, rest.T @ (rest * problem.weights[:, None])

@@ -1,21 +1,17 @@
 """What the Laplace objective and the M-step's objective have in common."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from functools import cached_property
 from typing import Self
 
 import numpy as np
 
-from pglmm._model.likelihoods import Likelihood
 from pglmm._model.matrices import column_sums
 from pglmm._model.problem import Problem
 from pglmm._solvers.curvature import working_curvature
 from pglmm._solvers.loadings import Part
 from pglmm._solvers.modes import Mode
 from pglmm._types import Array, Indices
-
-_DIFFERENCE = 1e-4
 
 
 class MarginalPoint(ABC):
@@ -51,18 +47,13 @@ class MarginalPoint(ABC):
         return slice(self.problem.p, self.problem.extras.start)
 
     def curvature(self, index: Indices) -> Array:
-        return working_curvature(self.problem, self.theta, self.mode, self.gradient, index)
+        problem, gradient = self.problem, self.gradient
+        return working_curvature(problem, self.theta, self.mode, gradient, self._row_slopes, index)
 
     def _chain_rule(
-        self,
-        by_eta: Array,
-        by_loadings: list[tuple[Part, Array]],
-        of_likelihood: Callable[[Likelihood], float],
+        self, by_eta: Array, by_loadings: list[tuple[Part, Array]], by_extras: Array
     ) -> Array:
-        """The gradient in theta, from those in X beta and in each part's values.
-
-        `of_likelihood` is differenced in the extras, which spares each family a set of derivatives.
-        """
+        """The gradient in theta, from those in X beta, in each part's values and in the extras."""
         problem = self.problem
         gradient = np.zeros(problem.size)
         gradient[: problem.p] = column_sums(problem.X, by_eta)
@@ -70,15 +61,9 @@ class MarginalPoint(ABC):
             term = problem.terms[part.term]
             by_parameters = term.covariance.pull_back(term.Z, by_values, part.columns)
             gradient[problem.slices[part.term]] = by_parameters
-        gradient[problem.extras] = self._by_extras(of_likelihood)
+        gradient[problem.extras] = by_extras
         return gradient
 
-    def _by_extras(self, of_likelihood: Callable[[Likelihood], float]) -> list[float]:
-        problem, extras = self.problem, self.theta[self.problem.extras]
-
-        def at(step: Array) -> float:
-            likelihood = problem.likelihood_at(extras + step)
-            return of_likelihood(likelihood) - problem.constant(likelihood)
-
-        steps = _DIFFERENCE * np.eye(len(extras))
-        return [(at(step) - at(-step)) / (2 * _DIFFERENCE) for step in steps]
+    @cached_property
+    def _row_slopes(self) -> Array:
+        return self.problem.row_slopes(self.theta, self.mode.eta)

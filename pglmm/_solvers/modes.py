@@ -72,9 +72,8 @@ def find_mode(problem: Problem, theta: Array, guess: Array | None = None) -> Mod
         if not np.isfinite(loss):
             raise np.linalg.LinAlgError("the likelihood overflows")
         return Mode(loadings, precision, u, eta, score, weights, slopes, loss)
-    if guess is None:
-        guess = likelihood.starting_eta(y)
-    weights, slopes, precision = expand(guess, exactly=False)
+    is_warm, guess = guess is not None, likelihood.starting_eta(y) if guess is None else guess
+    weights, slopes, precision = expand(guess, exactly=is_warm)
     score = prior * likelihood.loss_and_score(y, guess)[1]
     u = precision.solve(loadings.transposed_dot(score + weights * (guess - fixed)))
     eta, score, loss = evaluate(u)
@@ -100,7 +99,9 @@ def find_mode(problem: Problem, theta: Array, guess: Array | None = None) -> Mod
             break
         moved = np.abs(trial[0] - eta).max()
         u, (eta, score, loss) = u + step, trial
-        if moved < _TOLERANCE:
+        # A weight changes by about its own size for a unit of eta, which bounds the next step.
+        shrinkage = min(np.abs(eta - expanded_at).max(), 1.0) if likelihood.is_log_concave else 1.0
+        if moved * shrinkage < _TOLERANCE:
             weights, slopes, precision = expand(eta)
             # Huge weights magnify what error is left in eta, even its rounding. A last step, taken
             # in the score itself, makes A'score = u, on which the gradient in theta relies.

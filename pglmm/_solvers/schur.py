@@ -17,6 +17,7 @@ from pglmm._solvers.stack import Stack
 from pglmm._types import Array, Indices, Operand
 
 _DENSE_SHARE = 0.15  # of B's entries; with more, BLAS on all of them beats a loop over the links
+_SPARSE_COST = 500  # of making a sparse matrix at all, in links
 
 
 class SchurPrecision(Precision):
@@ -34,7 +35,7 @@ class SchurPrecision(Precision):
             self._whitened, self.values, weights, links.positions, links.slots, links.pattern,
             self._shared, flat,
         )  # fmt: skip
-        is_full = len(links.columns) > _DENSE_SHARE * first.groups.count * links.size
+        is_full = len(links.columns) + _SPARSE_COST > _DENSE_SHARE * first.groups.count * links.size
         self._is_dense = is_full and links.entries == links.size**2
         if self._is_dense:
             flat -= product(self.G, self.G).ravel()
@@ -63,6 +64,10 @@ class SchurPrecision(Precision):
             return sparse.csr_array((self._shared[:, 0], *entries[1:]), (first.size, links.size))
         return sparse.bsr_array(entries, (first.size, links.size)).tocsr()
 
+    @cached_property
+    def _transposed(self) -> Operand:
+        return self.G.T
+
     def solve_rest(self, v: Array) -> Array:
         """S^-1 v."""
         solved = np.empty_like(v)
@@ -81,7 +86,7 @@ class SchurPrecision(Precision):
     def solve(self, v: Array) -> Array:
         size = self.parts[0].size
         top = self.through_root(v[:size], transposed=True)
-        rest = self.solve_rest(v[size:] - times(self.G.T, top))
+        rest = self.solve_rest(v[size:] - times(self._transposed, top))
         return np.concatenate([self.through_root(top - times(self.G, rest)), rest])
 
     def spread(self) -> list[Array]:

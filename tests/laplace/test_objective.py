@@ -62,7 +62,7 @@ def test_the_gradient_is_exact_for_every_factorisation(family, layout):
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize("layout", ["crossed", "nested"])
 def test_the_gradient_is_exact_with_a_sparse_schur_complement(monkeypatch, family, layout):
-    monkeypatch.setattr(schur, "_DENSE_SHARE", 1)
+    monkeypatch.setattr(schur, "_DENSE_SHARE", float("inf"))
     monkeypatch.setattr(links, "_FEW", 0)
     assert_exact_gradient(*layout_problem(family, layout))
 

@@ -37,3 +37,8 @@ def test_shapes_and_strides_are_kept_apart():
     x = np.arange(24.0).reshape(2, 3, 4).T[::2]
     assert_allclose(elementary.exp(x), np.exp(x), rtol=1e-15)
     assert elementary.exp(np.float64(0)).shape == ()
+
+
+def test_the_log_of_the_normal_distribution_function_keeps_its_digits_in_both_tails():
+    x = np.concatenate([np.linspace(-60, 8, 2001), -np.geomspace(60, 1e6, 50)])
+    assert_allclose(list(map(elementary.log_normal_below, x)), special.log_ndtr(x), rtol=1e-13)

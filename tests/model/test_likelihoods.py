@@ -121,3 +121,20 @@ def test_no_method_changes_its_arguments(family):
     for method in (own.loss, own.loss_and_score, own.curvature, own.deviance):
         method(y, eta)
     assert np.array_equal(eta, ETA) and np.array_equal(y, rows(family)[0])
+
+
+@pytest.mark.parametrize("family", [name for name in FAMILIES if name.startswith(("ord", "zero"))])
+def test_coefficient_slopes_are_differences_of_the_likelihood(family):
+    y, ones = rows(family)[0], np.ones(len(ETA))
+    W = np.column_stack([ones, np.cos(ETA)])
+    own = likelihood(family, DISPERSION).for_data(y, ones, W)
+    centre = own.start[: own.n_coefficients] + 0.3
+
+    def at(coefficients):
+        there = own.given(DISPERSION, coefficients)
+        loss, score = there.loss_and_score(y, ETA)
+        return np.array([there.constants(y, ones, ones) - loss, score, there.curvature(y, ETA)[0]])
+
+    steps = 1e-5 * np.eye(len(centre))
+    expected = np.stack([at(centre + step) - at(centre - step) for step in steps], axis=2) / 2e-5
+    assert_allclose(own.given(DISPERSION, centre).coefficient_slopes(y, ETA), expected, atol=1e-7)

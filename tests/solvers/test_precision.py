@@ -49,7 +49,7 @@ def test_solves_determinants_and_inverses_are_those_of_the_dense_matrix(layout):
 @pytest.mark.parametrize("layout", ["crossed", "nested"])
 @pytest.mark.parametrize("large", [1, 100], ids=["by LAPACK", "compiled"])
 def test_the_schur_paths_for_large_problems_agree_too(monkeypatch, layout, large):
-    monkeypatch.setattr(schur, "_DENSE_SHARE", 1)
+    monkeypatch.setattr(schur, "_DENSE_SHARE", float("inf"))
     monkeypatch.setattr(links, "_FEW", 0)
     monkeypatch.setattr(stack, "_LARGE", large)
     factor = check_against_dense_algebra(layout)

@@ -108,6 +108,10 @@ class Likelihood(ABC):
     def curvature(self, y: Array, eta: Array) -> tuple[Array, Array]:
         """The second and third derivatives of `loss`."""
 
+    def coefficient_slopes(self, y: Array, eta: Array) -> Array:
+        """(3, N, coefficients): of each row's log-likelihood, its score and its curvature."""
+        return np.zeros((3, len(y), 0))
+
     def working_weights(self, y: Array, eta: Array) -> Array:
         """The second derivative, or zero where that is negative."""
         second = self.curvature(y, eta)[0]

@@ -104,6 +104,17 @@ class Inflated(Likelihood):
             chance * third + 3 * slope * second - slope * (1 - 2 * chance) * score * score,
         )
 
+    def coefficient_slopes(self, y: Array, eta: Array) -> Array:
+        (loss, score), second = self.counts.loss_and_score(y, eta), self.counts.curvature(y, eta)[0]
+        chance = self._mixed(y, loss)[1]
+        fall = chance * (1 - chance)  # of the chance, with the logit
+        by_logit = [
+            special.expit(-self.logits) - chance,
+            -fall * score,
+            fall * score * (1 - 2 * chance) * score - fall * second,
+        ]
+        return np.array(by_logit)[:, :, None] * self.W
+
     def constants(self, y: Array, weights: Array, trials: Array) -> Array:
         return self.counts.constants(y, weights, trials) - weights * softplus(self.logits)[0]
 

@@ -4,18 +4,21 @@ The coefficients are the logs of the gaps between the cuts, so they stay in orde
 centred where the rows are, and the intercept places them, which keeps the two nearly independent.
 """
 
+import math
 from abc import abstractmethod
 from typing import Self
 
 import numpy as np
 from scipy import special
 
-from pglmm._model.elementary import exp, logistic_slopes, softplus
+from pglmm._compiled import compiled_as_written
+from pglmm._model.elementary import exp, exp_of, log_normal_below, logistic_slopes, softplus
 from pglmm._model.likelihoods.base import Likelihood
 from pglmm._types import Array, Indices
 
 _FAR = 1e4  # stands for an infinite cut, so that its product with a density is zero
 _LARGEST_LOG_GAP = 5.0  # so that the most categories stay well within that
+_PEAK = 1 / math.sqrt(2 * math.pi)
 
 
 class Ordinal(Likelihood):
@@ -28,6 +31,7 @@ class Ordinal(Likelihood):
     _padded: Array
     _shares: Array  # of the categories
     _steps: Array  # from the gaps to the cuts
+    _log_gaps: Array
 
     @abstractmethod
     def _below(self, x: Array) -> Array:
@@ -40,6 +44,10 @@ class Ordinal(Likelihood):
     def quantile(self, share: Array) -> Array:
         """The inverse of F."""
 
+    @abstractmethod
+    def _by_ends(self, y: Array, eta: Array) -> tuple[Array, Array]:
+        """`coefficient_slopes`, each (3, N), in the cuts below and above the row's category."""
+
     def for_data(self, y: Array, weights: Array, W: Array | None = None) -> Self:
         shares = np.bincount(y.astype(np.intp), weights) / weights.sum()
         start = np.log(np.diff(self.quantile(np.cumsum(shares)[:-1])))
@@ -49,7 +57,9 @@ class Ordinal(Likelihood):
         return self._with(start=start, _shares=shares, _steps=steps).given(1.0, start)
 
     def given(self, dispersion: float, coefficients: Array) -> Self:
-        return self.with_cuts(self._steps @ np.exp(np.minimum(coefficients, _LARGEST_LOG_GAP)))
+        other = self.with_cuts(self._steps @ np.exp(np.minimum(coefficients, _LARGEST_LOG_GAP)))
+        other._log_gaps = coefficients.copy()
+        return other
 
     def with_cuts(self, cuts: Array) -> Self:
         return self._with(cuts=cuts, _padded=np.concatenate([[-_FAR], cuts, [_FAR]]))
@@ -58,6 +68,12 @@ class Ordinal(Likelihood):
         """The cuts below and above each row's category."""
         codes = y.astype(np.intp)
         return self._padded[codes], self._padded[1:][codes]
+
+    def coefficient_slopes(self, y: Array, eta: Array) -> Array:
+        gaps = np.exp(np.where(self._log_gaps < _LARGEST_LOG_GAP, self._log_gaps, -np.inf))
+        moves, codes = np.zeros((len(self._padded), len(gaps))), y.astype(np.intp)
+        moves[1:-1], (low, high) = self._steps * gaps, self._by_ends(y, eta)
+        return low[:, :, None] * moves[codes] + high[:, :, None] * moves[1:][codes]
 
     def expected(self, eta: Array) -> Array:
         """Each category's probability, from the tail in which it keeps its digits."""
@@ -132,6 +148,13 @@ class OrdinalLogit(Ordinal):
         low, high = (logistic_slopes(eta - end) for end in self._ends(y))
         return low[0] + high[0], low[1] + high[1]
 
+    def _by_ends(self, y: Array, eta: Array) -> tuple[Array, Array]:
+        low, high = self._ends(y)
+        by_gap = np.exp(low - high) / -np.expm1(low - high)
+        (a, b), (c, d) = logistic_slopes(eta - low), logistic_slopes(eta - high)
+        up, down = special.expit(low - eta), special.expit(eta - high)
+        return np.array([-up - by_gap, a, -b]), np.array([down + by_gap, c, -d])
+
     def constants(self, y: Array, weights: Array, trials: Array) -> Array:
         return weights * np.log(-np.expm1(self._padded[:-1] - self._padded[1:]))[y.astype(np.intp)]
 
@@ -144,34 +167,58 @@ class OrdinalProbit(Ordinal):
         return special.ndtr(x)
 
     def _density(self, x: Array) -> Array:
-        return exp(-0.5 * x**2) / np.sqrt(2 * np.pi)
+        return exp(-0.5 * x**2) * _PEAK
 
     def quantile(self, share: Array) -> Array:
         return special.ndtri(share)
 
-    def loss(self, y: Array, eta: Array) -> Array:
-        low, high = (end - eta for end in self._ends(y))
-        # By symmetry the interval can be put in the lower tail, where its digits are kept.
-        near, far = (
-            special.log_ndtr(np.minimum(high, -low)),
-            special.log_ndtr(np.minimum(low, -high)),
-        )
-        return -near - np.log(-np.expm1(far - near))
+    def _first(self, count: int, y: Array, eta: Array) -> Array:
+        """So many of the results of `_normal_interval`."""
+        low, high = self._ends(y)
+        low, high = low - eta, high - eta
+        out = np.empty((count, low.size))
+        _normal_interval(low.ravel(), high.ravel(), out)
+        return out.reshape(count, *low.shape)
 
-    def _ratios(self, y: Array, eta: Array) -> tuple[Array, list[Array], list[Array]]:
-        """The loss; the ends less eta; and the density at each, over the probability."""
-        loss, ends = self.loss(y, eta), [end - eta for end in self._ends(y)]
-        return loss, ends, [exp(loss - end**2 / 2) / np.sqrt(2 * np.pi) for end in ends]
+    def loss(self, y: Array, eta: Array) -> Array:
+        return self._first(1, y, eta)[0]
 
     def loss_and_score(self, y: Array, eta: Array) -> tuple[Array, Array]:
-        loss, _, (below, above) = self._ratios(y, eta)
-        return loss, below - above
+        found = self._first(2, y, eta)
+        return found[0], found[1]
 
     def curvature(self, y: Array, eta: Array) -> tuple[Array, Array]:
-        _, (low, high), (below, above) = self._ratios(y, eta)
-        score, bend = below - above, low * below - high * above
-        twist = (low**2 - 1) * below - (high**2 - 1) * above
-        return np.clip(score**2 - bend, 0, 1), score * (3 * bend - 2 * score**2) - twist
+        found = self._first(4, y, eta)
+        return found[2], found[3]
+
+    def _by_ends(self, y: Array, eta: Array) -> tuple[Array, Array]:
+        found = self._first(10, y, eta)
+        return found[4:7], found[7:]
 
     def constants(self, y: Array, weights: Array, trials: Array) -> Array:
         return np.zeros(len(y))
+
+
+@compiled_as_written
+def _normal_interval(lows: Array, highs: Array, out: Array) -> None:
+    """The loss, the score, `curvature` and `_by_ends`, as far as `out` has rows."""
+    for i in range(len(lows)):
+        low, high = lows[i], highs[i]
+        # By symmetry the interval can be put in the lower tail, where its digits are kept.
+        near, far = log_normal_below(min(high, -low)), log_normal_below(min(low, -high))
+        out[0, i] = loss = -near - math.log(-math.expm1(far - near))
+        if len(out) == 1:
+            continue
+        below, above = exp_of(loss - low**2 / 2) * _PEAK, exp_of(loss - high**2 / 2) * _PEAK
+        score, bend = below - above, low * below - high * above
+        turns = below * (score - low), above * (high - score)
+        twists = (
+            2 * score * turns[0] + below * (low**2 - 1 - bend),
+            2 * score * turns[1] - above * (high**2 - 1 - bend),
+        )
+        found = (
+            loss, score, min(max(score**2 - bend, 0.0), 1.0), -twists[0] - twists[1],
+            -below, turns[0], twists[0], above, turns[1], twists[1],
+        )  # fmt: skip
+        for j in range(1, len(out)):
+            out[j, i] = found[j]
