@@ -25,12 +25,18 @@ def marginal_gram(mode: Mode, columns: Operand) -> Array:
     """columns' V^-1 columns."""
     if isinstance(mode.precision, RowPrecision):
         return product(columns, mode.precision.marginal_solve(dense(columns)))
+    return gram_and_mimic(mode, columns)[0]
+
+
+def gram_and_mimic(mode: Mode, columns: Operand) -> tuple[Array, Array]:
+    """`marginal_gram`, and the random effects that best mimic each column."""
     weighted = scaled_rows(columns, mode.weights)
-    gram = product(columns, weighted)
-    if gram.size and mode.loadings.size:
+    gram, mimic = product(columns, weighted), np.zeros((mode.loadings.size, columns.shape[1]))
+    if mimic.size:
         projected = mode.loadings.transposed_dot(weighted)
-        gram -= projected.T @ mode.precision.solve(projected)
-    return gram
+        mimic = mode.precision.solve(projected)
+        gram -= projected.T @ mimic
+    return gram, mimic
 
 
 def marginal_root(mode: Mode, columns: Operand) -> Array:

@@ -53,15 +53,17 @@ class IterativePrecision(Precision):
 
     def _lifted(self, rest: Array) -> Array:
         """These effects of the other factors, with the first factor's response to them."""
-        return np.concatenate([-self._near.through_root(times(self._near.G, rest)), rest])
+        return np.concatenate(
+            [-self._near.head.blocks.through_root(times(self._near.G, rest)), rest]
+        )
 
     def solve(self, v: Array) -> Array:
         near, columns = self._near, v.reshape(len(v), -1)
         size = near.parts[0].size
-        top = near.through_root(columns[:size], transposed=True)
+        top = near.head.blocks.through_root(columns[:size], transposed=True)
         right = self._root(columns[size:] - times(near.G.T, top), transposed=True)
         solved = self._lifted(self._root(_conjugate(self._preconditioned, right, _SOLVED)[0]))
-        solved[:size] += near.through_root(top)
+        solved[:size] += near.head.blocks.through_root(top)
         return solved.reshape(v.shape)
 
     @cached_property

@@ -75,19 +75,11 @@ class SchurPrecision(Precision):
             solved[effects] = stack.solve(v[effects])
         return solved
 
-    def through_root(self, v: Array, transposed: bool = False) -> Array:
-        """L v, or L'v."""
-        root = self.head.blocks.root
-        if root.shape[1] == 1:
-            return (root.ravel() * v.T).T
-        stacked = v.reshape(*root.shape[:2], -1)
-        return ((root.transpose(0, 2, 1) if transposed else root) @ stacked).reshape(v.shape)
-
     def solve(self, v: Array) -> Array:
         size = self.parts[0].size
-        top = self.through_root(v[:size], transposed=True)
+        top = self.head.blocks.through_root(v[:size], transposed=True)
         rest = self.solve_rest(v[size:] - times(self._transposed, top))
-        return np.concatenate([self.through_root(top - times(self.G, rest)), rest])
+        return np.concatenate([self.head.blocks.through_root(top - times(self.G, rest)), rest])
 
     def spread(self) -> list[Array]:
         return self._spread

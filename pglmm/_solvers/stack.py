@@ -4,12 +4,13 @@ import math
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from pglmm._compiled import compiled
 from pglmm._types import Array
 
 _LARGE = 32  # from this size, LAPACK gains more than a call for each matrix costs
+_FEW_COLUMNS = 3  # are solved one by one, since a solve for several first copies the factor
 
 
 class Stack:
@@ -46,13 +47,31 @@ class Stack:
         """H^-1 v, for a vector or a matrix whose rows go block after block."""
         if v.size == 0:
             return v
-        stacked = np.array(v, order="C").reshape(*self._factors.shape[:2], -1)
+        stacked = self._copied(v)
         if self._is_large:
             for factor, own in zip(self._factors, stacked, strict=True):
-                own[:] = lapack.dpotrs(factor.T, own, lower=True)[0]
-        else:
-            _through(self.root, stacked)
+                _solve_large(factor.T, own)
+        else:  # which keeps more digits than a product with the inverse
+            _times_transposed(self.root, stacked)
+            _times_root(self.root, stacked)
         return stacked.reshape(v.shape)
+
+    def through_root(self, v: Array, transposed: bool = False) -> Array:
+        """L v, or L'v."""
+        stacked = self._copied(v)
+        (_times_transposed if transposed else _times_root)(self.root, stacked)
+        return stacked.reshape(v.shape)
+
+    def _copied(self, v: Array) -> Array:
+        return np.array(v, order="C").reshape(*self._factors.shape[:2], -1)
+
+
+def _solve_large(lower: Array, v: Array) -> None:
+    if v.shape[1] > _FEW_COLUMNS:
+        v[:] = lapack.dpotrs(lower, v, lower=True)[0]
+        return
+    for column in v.T:
+        column[:] = blas.dtrsv(lower, blas.dtrsv(lower, column, lower=1), lower=1, trans=1)
 
 
 def _factorise_large(matrix: Array) -> float:
@@ -102,19 +121,24 @@ def _invert(matrices: Array, inverses: Array) -> float:
 
 
 @compiled
-def _through(root: Array, v: Array) -> None:
-    """v <- L L'v, which keeps more digits than a product with the inverse."""
+def _times_root(root: Array, v: Array) -> None:
+    r, width = v.shape[1:]
+    for k in range(len(v)):
+        for i in range(r):
+            for j in range(width):
+                total = 0.0
+                for s in range(i, r):
+                    total += root[k, i, s] * v[k, s, j]
+                v[k, i, j] = total
+
+
+@compiled
+def _times_transposed(root: Array, v: Array) -> None:
     r, width = v.shape[1:]
     for k in range(len(v)):
         for i in range(r - 1, -1, -1):
             for j in range(width):
-                v[k, i, j] *= root[k, i, i]
-            for s in range(i):
-                for j in range(width):
-                    v[k, i, j] += root[k, s, i] * v[k, s, j]
-        for i in range(r):
-            for j in range(width):
-                v[k, i, j] *= root[k, i, i]
-            for s in range(i + 1, r):
-                for j in range(width):
-                    v[k, i, j] += root[k, i, s] * v[k, s, j]
+                total = 0.0
+                for s in range(i + 1):
+                    total += root[k, s, i] * v[k, s, j]
+                v[k, i, j] = total
