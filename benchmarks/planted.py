@@ -57,11 +57,18 @@ def covariates(table: str, group: str) -> tuple[pd.DataFrame, np.ndarray]:
 
 
 def planted(
-    table: str, group: str, family: str, seed: int, signal: bool = True, effect: float = 0.8
+    table: str,
+    group: str,
+    family: str,
+    seed: int,
+    signal: bool = True,
+    effect: float = 0.8,
+    further: int = 0,
 ) -> tuple[pd.DataFrame, Truth]:
     """Three fixed effects. One, which varies within groups, also has a random slope.
 
-    `effect` is their size on the logit scale. 0.3 is weak, and often missed.
+    `effect` is their size on the logit scale. 0.3 is weak, and often missed. There can be
+    `further` fixed effects, of sizes from 0.1 to 0.6.
     """
     X, codes = covariates(table, group)
     rng = np.random.default_rng([seed, len(X)])
@@ -71,6 +78,9 @@ def planted(
     size = {"binomial": 1.0, "gaussian": 0.5, "poisson": 0.35}[family]
     beta = pd.Series(0.0, X.columns)
     beta[[slope, *others]] = size * signal * rng.choice([-effect, effect], 3)
+    if further:
+        more = rng.choice(X.columns[beta == 0], further, replace=False)
+        beta[more] = size * rng.choice([-1, 1], further) * rng.uniform(0.1, 0.6, further)
     effects = size * 0.8 * rng.normal(size=(codes.max() + 1, 2))[codes]
     eta = X @ beta + effects[:, 0] + signal * effects[:, 1] * X[slope]
     if family == "binomial":

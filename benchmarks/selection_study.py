@@ -39,7 +39,7 @@ METHODS = {
     },
 }
 TABLE = {f"p {p}, K {K}, variance {v}": (p, K, v) for p, K, v in PAPER}
-SIGNALS = {"strong": {}, "weak": {"effect": 0.3}, "none": {"signal": False}}
+SIGNALS = {"strong": {}, "weak": {"effect": 0.3}, "none": {"signal": False}, "many": {"further": 5}}
 PLANTINGS = list(itertools.product(planted.TABLES, ("binomial", "gaussian", "poisson")))
 # name -> data sets
 DESIGNS = {

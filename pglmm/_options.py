@@ -125,9 +125,8 @@ class PriorControl:
         The sizes that you expect of the fixed effects, and of the slopes' standard deviations,
         relative to the family's default. Below 1, weaker effects are kept, and more false ones.
     expected_terms : float, optional
-        How many of the candidate fixed terms you expect to matter. By default any share is
-        equally likely up to a half, or up to a term for every ten events if that is fewer. The
-        data can ask for more.
+        How many of the candidate fixed terms you expect to matter. By default it is most likely
+        about three, with a chance of a tenth for any share up to a half. The data can ask for more.
 
     Examples
     --------

@@ -28,8 +28,13 @@ EXCESS_PRECISION = FIXED_SCALES**-2 - 1  # what each adds to a prior precision o
 # The priors of what is in every model cancel, so they are wide. That of a term which the user
 # exempts is still narrow enough to hold one that separates the response.
 _LEVEL_SD, _EXEMPT_SCALE = 100.0, 4.0
-# The share of the fixed terms that are in is uniform up to this. Beyond a half, a term would be
-# kept for the company of the others, with the data against it.
+# The chances that no fixed term matters, that a few do, and that any share of them does. With the
+# last alone, each true term would raise the odds of the noise, and middling probabilities would
+# overstate. Its tenth bounds what a large model pays for the others.
+_NONE, _SPARSE, _ANY = 0.1, 0.8, 0.1
+_FEW_TERMS = 3.0  # on average
+# Any share is uniform up to this. Beyond a half, a term would be kept for the company of the
+# others, with the data against it.
 _MOST_SHARE = 0.5
 # It also ends where there would be fewer informative rows than this for each term, but never below
 # a handful of terms. Where the response is nearly separable, any larger set of terms predicts it.
@@ -121,13 +126,17 @@ class Prior:
     def in_words(self, space: ModelSpace, likelihood: Likelihood) -> list[str]:
         wide, slope = _EXEMPT_SCALE * self.family_scale, self.family_scale * self.slope_scale
         scales = ", ".join(f"{self.fixed_sd * each:.3g}" for each in FIXED_SCALES)
-        share = f"uniform up to {self.most_share(space.n_fixed):.2g}"
+        count = (
+            f"none ({_NONE:g}); each with a chance of {self._sparse_share(space.n_fixed):.2g} "
+            f"({_SPARSE:g}); or a share that is uniform up to "
+            f"{self._most_share(space.n_fixed):.2g} ({_ANY:g})"
+        )
         if self.expected_terms is not None:
-            share = f"beta, with {self.expected_terms:g} terms expected"
+            count = f"a share that is beta, with {self.expected_terms:g} terms expected"
         of_terms = [
             f"A candidate term: normal, with an SD that all share: one of {scales}. A term that "
             "has a slope has the first.",
-            f"The share of the {space.n_fixed} candidate terms that are in: {share}.",
+            f"Which of the {space.n_fixed} candidate terms are in: {count}.",
         ]
         of_slopes = [
             f"A candidate slope's SD: Rayleigh of scale {slope:.3g}, with a t({_TAIL:g})'s tail.",
@@ -144,11 +153,14 @@ class Prior:
             *[likelihood.coefficients_prior] * bool(likelihood.n_coefficients),
         ]
 
-    def most_share(self, among: int) -> float:
+    def _most_share(self, among: int) -> float:
         """Where the uniform prior on the share of so many fixed terms ends."""
         return min(
             _MOST_SHARE, max(self.informative_rows / _ROWS_PER_TERM, _HANDFUL) / max(among, 1)
         )
+
+    def _sparse_share(self, among: int) -> float:
+        return min(_FEW_TERMS / max(among, 1), self._most_share(among) / 2)
 
     def by_count(self, among: int) -> Array:
         """The log prior of one choice of each number of fixed terms."""
@@ -157,9 +169,14 @@ class Prior:
     def _of_count(self, count: int, among: int) -> float:
         if self.expected_terms is not None:
             return _beta_binomial(count, among, 1.0, among / self.expected_terms - 1)
-        most = self.most_share(among)
-        below = special.betainc(1 + count, 1 + among - count, most) / most
-        return _beta_binomial(count, among, 1.0, 1.0) + math.log(max(below, sys.float_info.min))
+        most, share = self._most_share(among), self._sparse_share(among)
+        below = max(special.betainc(1 + count, 1 + among - count, most) / most, sys.float_info.min)
+        each = (
+            math.log(_NONE) if count == 0 else -math.inf,
+            math.log(_SPARSE) + count * math.log(share) + (among - count) * math.log1p(-share),
+            math.log(_ANY * below) + _beta_binomial(count, among, 1.0, 1.0),
+        )
+        return float(np.logaddexp.reduce(each))
 
 
 @compiled

@@ -101,7 +101,7 @@ def test_the_prior_sums_to_one_over_the_models(expected):
     prior = Prior(1.0, 100, expected_terms=expected)
     chances = np.exp([prior.log_probability(space, members) for members in models])
     assert chances.sum() == pytest.approx(1)
-    assert chances @ [len(m & {0, 1, 2, 3}) for m in models] == pytest.approx(expected or 1)
+    assert chances @ [len(m & {0, 1, 2, 3}) for m in models] == pytest.approx(expected or 0.9)
 
 
 def test_a_noise_term_is_not_kept_for_the_company_of_true_ones():
