@@ -98,7 +98,8 @@ def enumerated(data, family):
             ]
             parts.append(_log_evidence(family, y, np.hstack(columns), noise) + wa + wb)
         k = sum(fixed)
-        of_terms = special.beta(k + 1, 4 - k) * special.betainc(k + 1, 4 - k, 0.5)
+        any_share = special.beta(k + 1, 4 - k) * special.betainc(k + 1, 4 - k, 0.5) / 0.5
+        of_terms = 0.1 * (k == 0) + 0.8 * 0.25**k * 0.75 ** (3 - k) + 0.1 * any_share
         of_slope = 0.5 if fixed[0] else 0.1 / 1.1
         logs.append(
             special.logsumexp(parts) + np.log(of_terms * (of_slope if has_slope else 1 - of_slope))

@@ -14,7 +14,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from pglmm._averaging.moves import UNIFORMS, Block, Terms, Tuning
-from pglmm._averaging.places import Places, Stage, find_coordinates, flip_slopes, locate, walk_each
+from pglmm._averaging.places import (
+    Places,
+    Stage,
+    find_coordinates,
+    flip_slopes,
+    locate,
+    refreshed,
+    walk_each,
+)
 from pglmm._averaging.working import Grams
 from pglmm._model.groups import Groups
 from pglmm._model.matrices import dense
@@ -72,7 +80,7 @@ class Mover:
         )  # fmt: skip
         self.there = Places._make(each.copy() for each in self.here)
         self._is_exact, self._others = problem.likelihood.is_normal, 0 * state.f
-        self._longest = 16 + len(block.movable) // 3  # so that a few iterations try every candidate
+        self._longest = 12 + len(block.movable) // 8  # so that settling offers each several times
         # The logs of the sizes of the moves, which warm-up tunes at this rate.
         self.rate, self._length, self._stride = 0.0, np.log(self._longest), 0.0
         self._fixed_step, self._group_steps = 0.0, np.zeros(count)
@@ -201,21 +209,9 @@ class Mover:
             flip_slopes(self.stage, self.tuning, self.here.inside, self._proposal(), draws, ratios)
             self._decide(ratios)
 
-    def _refreshed(self, values: Array, present: Mask, step: Array | float) -> Array:
-        """Move these coordinates in place, and return the log ratio, less the remainder's.
-
-        The proposal is autoregressive. It keeps a normal that is wider than the standard one, since
-        the true tails are heavier.
-        """
-        variance = 1 + 1 / np.maximum(present.sum(axis=-1, keepdims=True), 1)
-        noise = self.rng.standard_normal(values.shape) * np.sqrt(variance)
-        new = np.where(present, np.sqrt(1 - step**2) * values + step * noise, values)
-        ratio = ((values**2 - new**2) * (1 - 1 / variance)).sum(axis=-1) / 2
-        values[:] = new
-        return ratio
-
     def _refresh_fixed(self) -> None:
-        ratio = self._refreshed(self._proposal().w, self.present()[0], np.exp(self._fixed_step))
+        w, step = self._proposal().w[:, None], np.exp([self._fixed_step])
+        ratio = refreshed(w, self.present()[0], step, self.rng)[:, 0]
         wider = self._fixed_step + self.rate * (self._decide(ratio) - _REFRESH_ACCEPTANCE)
         self._fixed_step = min(wider, 0.0)
 
@@ -229,8 +225,8 @@ class Mover:
             )
             self._located(here)
             return
-        there, steps = self._proposal(), np.exp(self._group_steps)[:, None]
-        ratio = self._refreshed(there.u, self.present()[1][:, None], steps)
+        there = self._proposal()
+        ratio = refreshed(there.u, self.present()[1], np.exp(self._group_steps), rng)
         remainder = self._located(there)
         chances = _chances(ratio + remainder - self._remainder)
         if self.rate:

@@ -1,6 +1,7 @@
 """Metropolis steps among models and variances, on the working model's evidence.
 
-Each step is chosen without regard to the state and is reversible, so any number of them is too.
+Each step is reversible, so any number of them is too. Removals are tried as often as additions,
+however few of the candidates are in.
 """
 
 import math
@@ -16,9 +17,9 @@ from pglmm._model.problem import Problem
 from pglmm._model.terms import FIXED, NO_PARTNER, ModelSpace
 from pglmm._types import Array, Indices, Mask
 
-# The shares of the steps that flip, swap, and move a variance. The rest change the effects' scale.
-_FLIPS, _SWAPS, _VARIANCES = np.cumsum([0.55, 0.25, 0.16]).tolist()
-_NEIGHBOURS = 4  # the most correlated terms, each half as likely a swap as the one before
+# The shares of the steps that add, remove, swap, and move a variance. The rest change the scale.
+_ADDS, _REMOVALS, _SWAPS, _VARIANCES = np.cumsum([0.3, 0.3, 0.2, 0.16]).tolist()
+_NEIGHBOURS = 4  # the most correlated terms, which have half of the swaps
 UNIFORMS = 5  # that one step takes
 
 
@@ -97,7 +98,8 @@ class Model(NamedTuple):
 class Tuning(NamedTuple):
     """How steps are proposed. Warm-up learns it."""
 
-    odds: Array  # cumulative, of picking each of a block's `movable`
+    chances: Array  # of offering each effect; zero but for a block's `movable`
+    cumulative: Array  # of those
     centre: Array  # of the log variance with which a slope enters
     spread: Array
     stride: Array  # of a step in a log variance
@@ -179,50 +181,95 @@ def _exchange(model: Model, i: int, j: int) -> None:
 
 
 @compiled
+def _member(inside: Mask, among: Indices, uniform: float) -> tuple[int, int]:
+    """One of these effects that is in, or -1; and how many are."""
+    count = 0
+    for i in among:
+        count += inside[i]
+    left = int(uniform * count)
+    for i in among:
+        left -= inside[i]
+        if left < 0:
+            return i, count
+    return -1, count
+
+
+@compiled
+def _offered(tuning: Tuning, uniform: float) -> int:
+    i = 0
+    while tuning.cumulative[i] <= uniform:
+        i += 1
+    return i
+
+
+@compiled
+def _add_or_remove(
+    terms: Terms, block: Block, tuning: Tuning, new: Model, draws: Array, noise: float
+) -> float:
+    """Half of the time an effect takes along its fixed effect, and a random set of its needs."""
+    was = draws[0] >= _ADDS
+    i, count = _member(new.inside, block.movable, draws[1])
+    i = i if was else _offered(tuning, draws[1])
+    if i < 0 or new.inside[i] != was:
+        return -np.inf
+    ratio, bits = flip(terms, tuning, new, i, noise), int(draws[3] * 2.0**40) * (draws[2] < 0.5)
+    changed, partner = 1, terms.partner[i]
+    for n in range(-1, terms.needs.shape[1]):
+        j = partner if n < 0 else terms.needs[i, n]
+        is_own = j >= 0 and (n < 0 or j != partner) and terms.is_fixed[j] and terms.is_candidate[j]
+        if is_own and (bits >> (n + 1) % 40) & 1:
+            if new.inside[j] != was:
+                return -np.inf
+            new.inside[j], changed = not was, changed + 1
+    choice = math.log(tuning.chances[i] * (count if was else count + changed))
+    return ratio + (choice if was else -choice)
+
+
+@compiled
+def _chance_of_swap(block: Block, tuning: Tuning, i: int, j: int) -> float:
+    chance = tuning.chances[j]
+    for each in block.neighbours[i]:
+        chance += (each == j) / _NEIGHBOURS
+    return float(chance)
+
+
+@compiled
+def _swap(
+    terms: Terms, block: Block, tuning: Tuning, new: Model, draws: Array, noise: float
+) -> float:
+    i = _member(new.inside, block.movable, draws[1])[0]
+    if i < 0:
+        return -np.inf
+    rank = int(2 * _NEIGHBOURS * draws[2])
+    j = block.neighbours[i, rank] if rank < _NEIGHBOURS else _offered(tuning, draws[3])
+    if j < 0 or new.inside[j] or terms.is_fixed[j] != terms.is_fixed[i]:
+        return -np.inf
+    _exchange(new, i, j)
+    if noise > -1 and min(block.slope[i], block.slope[j]) >= 0:  # mostly with their slopes
+        _exchange(new, block.slope[i], block.slope[j])
+    return math.log(_chance_of_swap(block, tuning, j, i) / _chance_of_swap(block, tuning, i, j))
+
+
+@compiled
 def _proposed(
     terms: Terms, block: Block, tuning: Tuning, model: Model, draws: Array, noise: float
 ) -> tuple[Model, float]:
     """Another model, and the log of the ratio of proposal densities: -inf where there is none."""
-    kind, which, how, more = draws[0], draws[1], draws[2], draws[3]
+    kind, which = draws[0], draws[1]
     new = Model(model.inside.copy(), model.log_variances.copy(), model.scale)
     if kind >= _VARIANCES:
         scale = (model.scale + 1 + int(which * (len(FIXED_SCALES) - 1))) % len(FIXED_SCALES)
         return Model(new.inside, new.log_variances, scale), 0.0
     if kind >= _SWAPS or len(block.movable) == 0:
-        count, members = 0, np.empty(len(block.random), np.intp)
-        for i in block.random:
-            members[count] = i
-            count += model.inside[i]
-        if count == 0:
+        i = _member(model.inside, block.random, which)[0]
+        if i < 0:
             return new, -np.inf
-        i = members[int(which * count)]
         new.log_variances[i] += tuning.stride[i] * noise
         return new, 0.0
-    place = 0
-    while tuning.odds[place] < which:
-        place += 1
-    i, ratio = block.movable[place], 0.0
-    if kind < _FLIPS:
-        # Half of the time it takes along its fixed effect, and a random set of what it needs.
-        was, bits = model.inside[i], int(more * 2.0**40) * (how < 0.5)
-        ratio = flip(terms, tuning, new, i, noise)
-        for n in range(-1, terms.needs.shape[1]):
-            j = terms.partner[i] if n < 0 else terms.needs[i, n]
-            is_along = j >= 0 and (bits >> (n + 1) % 40) & 1 and terms.is_fixed[j]
-            if is_along and terms.is_candidate[j] and new.inside[j] == model.inside[j]:
-                if model.inside[j] != was:
-                    return new, -np.inf
-                new.inside[j] = not was
+    if kind < _REMOVALS:
+        ratio = _add_or_remove(terms, block, tuning, new, draws, noise)
     else:
-        rank = int(-math.log2(1 - how))
-        j = block.neighbours[i, rank] if rank < _NEIGHBOURS else -1
-        if j < 0:
-            j = block.movable[int(more * len(block.movable))]
-        if terms.is_fixed[j] != terms.is_fixed[i] or model.inside[j] == model.inside[i]:
-            return new, -np.inf
-        _exchange(new, i, j)
-        if noise > -0.5 and min(block.slope[i], block.slope[j]) >= 0:  # mostly with their slopes
-            _exchange(new, block.slope[i], block.slope[j])
+        ratio = _swap(terms, block, tuning, new, draws, noise)
     return new, ratio if is_allowed(terms, new.inside, model.inside) else -np.inf
 
 

@@ -130,3 +130,33 @@ def flip_slopes(
                     ratio if is_allowed(stage.terms, places.inside[c], before[c]) else -np.inf
                 )
                 break
+
+
+def refreshed(values: Array, present: Mask, steps: Array, rng: np.random.Generator) -> Array:
+    """Move the `present` of (C, K, q) coordinates, and return (C, K) log ratios, less remainders.
+
+    The proposal is autoregressive. It keeps a normal that is wider than the standard one, since the
+    true tails are heavier.
+    """
+    ratios = np.zeros(values.shape[:2])
+    noise = rng.standard_normal((np.count_nonzero(present), len(steps)))
+    _refresh(values, present, steps, noise, ratios)
+    return ratios
+
+
+@compiled
+def _refresh(values: Array, present: Mask, steps: Array, noise: Array, ratios: Array) -> None:
+    used = 0
+    for c in range(len(values)):
+        count = 0
+        for is_in in present[c]:
+            count += is_in
+        variance = 1 + 1 / max(count, 1)
+        for j in range(present.shape[1]):
+            if present[c, j]:
+                for g, step in enumerate(steps):
+                    old = values[c, g, j]
+                    new = np.sqrt(1 - step**2) * old + step * np.sqrt(variance) * noise[used, g]
+                    ratios[c, g] += (old**2 - new**2) * (1 - 1 / variance) / 2
+                    values[c, g, j] = new
+                used += 1

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from pglmm._averaging.chain import Mover, State
+from pglmm._averaging.learning import SiteLearner
 from pglmm._averaging.moves import Block, Terms, Tuning
 from pglmm._averaging.nesting import nestings
 from pglmm._averaging.own import OwnParameters
@@ -23,7 +24,9 @@ from pglmm._types import Array, Mask
 _WINDOWS, _SETTLED = (0.02, 0.04, 0.07, 0.1, 0.15, 0.2, 0.3, 0.5, 0.85), 0.2
 _POOLED = 0.4  # from there the chains share their sites, which then suit all the modes they found
 _STARTING_TERMS = 8  # about so many fixed terms are in a random start
-_LEAST_ODDS = 0.05  # of a candidate that never changed, beside 0.5 for one that is in half the time
+_UNSEEN = (
+    4.0  # the weight that all the candidates share, beside 0.5 for one that is in half the time
+)
 _GUESSES = 2
 
 
@@ -68,26 +71,17 @@ class Chains:
         self.count()
 
     def warm_up(self, length: int) -> None:
-        problem, state, ends = (
-            self.problem,
-            self.state,
-            {round(share * length) for share in _WINDOWS},
-        )
-        inside, logs, totals = [], [], np.zeros((3, *state.f.shape))
+        state, ends = self.state, {round(share * length) for share in _WINDOWS}
+        inside, logs, learner = [], [], SiteLearner(self.problem, len(state.f))
         for i in range(1, length + 1):
             self._adapt(3 / (10 + i) ** 0.6, i <= _SETTLED * length)
             self._step()
-            for c, (f, extras) in enumerate(zip(state.f, state.extras, strict=True)):
-                here = Sites.expanded(problem, problem.offset + f, extras)
-                totals[:, c] += here.weights, here.score(f), f
+            learner.add(state)
             inside.append(state.inside.copy())
             logs.append(state.log_variances.copy())
-            if i in ends:  # the quadratic that is nearest to the likelihood where a chain has been
-                if i > _POOLED * length:
-                    totals[:] = totals.mean(axis=1, keepdims=True)
-                weights, score, f = totals / len(inside)
-                self._tune(Sites(weights, score + weights * f), np.vstack(inside), np.vstack(logs))
-                inside, logs, totals = [], [], 0 * totals
+            if i in ends:
+                self._tune(learner.sites(i > _POOLED * length), np.vstack(inside), np.vstack(logs))
+                inside, logs = [], []
         self._adapt(0.0, False)
 
     def _adapt(self, rate: float, is_settling: bool) -> None:
@@ -109,8 +103,11 @@ class Chains:
         sd = np.sqrt(((inside * (logs - centre) ** 2).sum(axis=0) + _GUESSES) / (counts + _GUESSES))
         share = counts / max(len(inside), 1)
         for mover in self.movers:
-            odds = np.cumsum((np.sqrt(share * (1 - share)) + _LEAST_ODDS)[mover.block.movable])
-            mover.use(sites, Tuning(odds / odds[-1:], centre, 0.2 + 1.2 * sd, 2 * sd))
+            own, chances = mover.block.movable, np.zeros(len(share))
+            chances[own] = np.sqrt(share * (1 - share))[own] + _UNSEEN / max(len(own), 1)
+            total = np.cumsum(chances)
+            chances, total = (each / (total[-1] or 1.0) for each in (chances, total))
+            mover.use(sites, Tuning(chances, total, centre, 0.2 + 1.2 * sd, 2 * sd))
 
     def draws(self, length: int, thin: int) -> list[ModelDraws]:
         state, snapshots = self.state, []
