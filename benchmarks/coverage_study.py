@@ -13,6 +13,8 @@ import pglmm
 
 FAMILIES = ("gaussian", "binomial", "poisson")
 DESIGNS = {f"{family} {groups}": 1000 for family in FAMILIES for groups in (6, 10)}
+DESIGNS |= {"poisson 6 bootstrap": 1000}
+REFITS = 39  # the fewest that give 95% bounds; more narrow the interval, and cover as often
 EFFECT, GROUP_SD = 0.5, 0.6
 
 
@@ -28,11 +30,12 @@ def simulate(rng, family, groups):
 
 
 def replicate(design, seed):
-    family, groups = design.split()
+    family, groups, *method = design.split()
     rng = np.random.default_rng([seed, int(groups), FAMILIES.index(family)])
     data, reml = simulate(rng, family, int(groups)), family == "gaussian"
     fit = pglmm.glmm("y ~ treated + x + (1 | group)", data, family, reml=reml, seed=seed)
-    bounds, row = fit.conf_int().loc["treated"], fit.coefficients().loc["treated"]
+    bounds = fit.conf_int(0.95, *method, n_boot=REFITS, seed=seed).loc["treated"]
+    row = fit.coefficients().loc["treated"]
     return {
         "conf_int": bool(bounds.lower <= EFFECT <= bounds.upper),
         "normal": bool(abs(row.estimate - EFFECT) <= special.ndtri(0.975) * row.std_error),

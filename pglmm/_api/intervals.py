@@ -9,7 +9,11 @@ from scipy import special
 from pglmm import _checks as check
 from pglmm._api.method import Method
 from pglmm._errors import ConvergenceWarning, warn
+from pglmm._inference.covariance import working_root
 from pglmm._inference.profile import Profiler, Quantity
+from pglmm._laplace.engine import LaplaceEngine
+from pglmm._laplace.objective import LaplacePoint
+from pglmm._model.matrices import times
 from pglmm._model.penalties import Penalty
 from pglmm._progress import progress_bar
 from pglmm._results.checks import require_outcomes
@@ -46,7 +50,7 @@ def conf_int(
     with numerical_work(), progress_bar(progress, "Refitting") as report:
         if method == "bootstrap":
             values = _bootstrapped(result, free, quantities, n_boot, rng, report)
-            bounds = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0).T
+            bounds = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], 0, method="weibull").T
         else:
             bounds = _profiled(result, free, quantities, level, report)
     table = pd.DataFrame(bounds, [each.name for each in quantities], wald.columns)
@@ -80,27 +84,38 @@ def _bootstrapped(
     rng: np.random.Generator,
     report: Report,
 ) -> Array:
-    """(fits, quantities), on responses simulated with new groups."""
+    """(fits, quantities), on responses simulated with new groups.
+
+    A fixed effect is studentised: its value is the one from which the estimate would err by as many
+    standard errors as the refit does. That allows for the noise and the bias in the variances.
+    """
     require_outcomes(result.predictor)
     estimate, problem = result.estimate, result.design.problem
-    method, theta, values, failed = (
-        Method(estimate.engine, *estimate.controls()),
-        estimate.theta,
-        [],
-        0,
-    )
+    method, theta = Method(estimate.engine, *estimate.controls()), estimate.theta
     problem = replace(problem, restricted=result.problem.restricted)
-    for i in range(count):
+    transform = result.design.fixed.transform[result.uncertainty.fixed[0]]
+
+    def errors(point: LaplacePoint) -> Array:
+        root = working_root(point, estimate.estimated)[: transform.shape[1]]
+        return np.linalg.norm(times(transform, root), axis=1)
+
+    own, fixed = errors(LaplacePoint(result.problem, theta)), slice(transform.shape[0])
+    centre = np.array([each.of(theta) for each in quantities[fixed]])
+    values, failed = np.empty((count, len(quantities))), 0
+    for i, row in enumerate(values):
         report(i, count)
         other = compressed(replace(problem, y=problem.simulate(theta, rng)))
-        model = method.solve(
+        solved = method.solve(
             other, Penalty.none(problem.size), theta, free, rng, lambda done, total: None
-        ).model
-        values.append([each.of(model.theta) for each in quantities])
-        failed += not model.converged
+        )
+        point = LaplaceEngine(other, last=solved.point).point(solved.model.theta)
+        row[:] = [each.of(point.theta) for each in quantities]
+        theirs = errors(point) if np.isfinite(point.value) else own
+        row[fixed] = centre - (row[fixed] - centre) * own / theirs
+        failed += not solved.model.converged
     if failed:
         warn(
             f"{failed} of the {count} refits did not converge, and are included.",
             ConvergenceWarning,
         )
-    return np.array(values)
+    return values

@@ -32,6 +32,16 @@ _FLAT_VARIANCE = 0.05  # a variance parameter with less information is held wher
 Score = Callable[[Array], Array]
 
 
+def working_root(point: LaplacePoint, estimated: Mask) -> Array:
+    """`covariance_root` for the fixed effects of the working model, with all else held."""
+    fixed = np.flatnonzero(estimated[: point.problem.p])
+    root = np.zeros((point.problem.size, len(fixed)))
+    if len(fixed):
+        _, sizes, directions = np.linalg.svd(marginal_root(point.mode, point.problem.X[:, fixed]))
+        root[fixed] = directions.T / np.maximum(sizes, _LEAST_ROOT * sizes[0])
+    return root
+
+
 def covariance_root(
     point: LaplacePoint, estimated: Mask, draws: Callable[[], Draws | None], may_integrate: bool
 ) -> Array:
@@ -41,14 +51,11 @@ def covariance_root(
     Variances at zero are held there. For a Gaussian response the information is X'V^-1 X, as in
     lme4, and all the variances are held.
     """
-    problem = point.problem
-    fixed = np.flatnonzero(estimated[: problem.p])
-    X, root = problem.X[:, fixed], np.zeros((problem.size, len(fixed)))
-    if len(fixed):
-        _, sizes, directions = np.linalg.svd(marginal_root(point.mode, X))
-        root[fixed] = directions.T / np.maximum(sizes, _LEAST_ROOT * sizes[0])
-    if problem.likelihood.is_normal:
+    root = working_root(point, estimated)
+    if point.problem.likelihood.is_normal:
         return root
+    fixed = np.flatnonzero(estimated[: point.problem.p])
+    X = point.problem.X[:, fixed]
     reach = np.array([np.abs(X @ each).max() for each in root[fixed].T])
     firm = reach < _FLAT_REACH
     score = (may_integrate and _exact_score(point)) or _score_function(point, draws())
