@@ -6,17 +6,16 @@ import numpy as np
 from scipy import sparse
 
 from pglmm._data.encode import Encoded
-from pglmm._model.matrices import row_chunks
+from pglmm._model.matrices import column_sums, squares_about
 from pglmm._types import Array, Indices, Mask, Matrix
 
 
 def moments(values: Matrix, weights: Array) -> tuple[Array, Array]:
     """Each column's weighted mean and standard deviation, with divisor N."""
     share = weights / weights.sum()
-    mean = values.T @ share
+    mean = column_sums(values, share)
     if isinstance(values, np.ndarray):
-        squares = sum(share[rows] @ (values[rows] - mean) ** 2 for rows in row_chunks(values))
-        return mean, np.sqrt(squares)
+        return mean, np.sqrt(squares_about(values, mean, share))
     column = np.repeat(np.arange(len(mean)), np.diff(values.indptr))
     stored = share[values.indices]
     squares = np.bincount(column, stored * (values.data - mean[column]) ** 2, len(mean))

@@ -8,6 +8,7 @@ import itertools
 from collections import Counter
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 import numpy as np
 from scipy import linalg, sparse
@@ -63,8 +64,8 @@ class Units:
 
     def columns(self) -> list[Indices]:
         """Each unit's columns."""
-        pieces = np.split(np.arange(len(self.of)), np.flatnonzero(np.diff(self.of)) + 1)
-        return pieces[: len(self.names)]
+        ends = [0, *(np.flatnonzero(np.diff(self.of)) + 1).tolist(), len(self.of)]
+        return [np.arange(*pair) for pair in pairwise(ends)][: len(self.names)]
 
     def with_margins(self, columns: Mask) -> Mask:
         """A mask over the columns, widened to whole units and their margins."""

@@ -7,10 +7,11 @@ import numpy as np
 
 from pglmm._laplace.boundary import FAINT_SIGNAL, revived, snapped
 from pglmm._laplace.objective import BREAKDOWN, LaplacePoint
+from pglmm._laplace.shortlist import minimise_on_shortlists
 from pglmm._model.engine import Model
 from pglmm._model.penalties import Penalty
 from pglmm._model.problem import Problem
-from pglmm._solvers.newton import Solution, Stopping, minimise
+from pglmm._solvers.newton import Solution, Stopping
 from pglmm._types import Array, Mask
 
 TIGHT = Stopping(gain=1e-9, iterations=500)
@@ -35,7 +36,7 @@ def optimise(
     problem = start.problem
 
     def descend(point: LaplacePoint) -> Solution[LaplacePoint]:
-        solution = minimise(point, penalty, free, stopping, give_up)
+        solution = minimise_on_shortlists(point, penalty, free, stopping, give_up)
         point = solution.point
         if not np.isfinite(point.value):
             return solution

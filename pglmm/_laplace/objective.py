@@ -1,5 +1,6 @@
 """The Laplace approximation to the marginal likelihood, with its exact gradient."""
 
+from copy import copy
 from functools import cached_property
 
 import numpy as np
@@ -46,6 +47,14 @@ class LaplacePoint(MarginalPoint):
     def at(self, theta: Array) -> "LaplacePoint":
         guess = self.mode.eta if np.isfinite(self.value) else None
         return LaplacePoint(self.problem, theta, guess, self.approximate)
+
+    def restated(self, problem: Problem, theta: Array) -> "LaplacePoint":
+        """The same model, in a problem with more or fewer columns whose coefficients are zero."""
+        other = copy(self)
+        other.problem, other.theta = problem, theta
+        for name in ("gradient", "ignored_gradient"):
+            vars(other).pop(name, None)
+        return other
 
     @cached_property
     def _sensitivities(self) -> tuple[list[Array], Array, Array, Array]:

@@ -72,6 +72,24 @@ def column_sums(values: Matrix, weights: Array) -> Array:
     return np.sum(in_pieces(lambda rows: weights[rows] @ values[rows], *values.shape), axis=0)
 
 
+def squares_about(values: Array, centres: Array, weights: Array) -> Array:
+    """Each column's weighted sum of squares, with no copy of the matrix."""
+    if not values.flags.c_contiguous:
+        chunks = (weights[rows] @ (values[rows] - centres) ** 2 for rows in row_chunks(values))
+        return np.sum(list(chunks), axis=0)
+    each = in_pieces(lambda rows: _squares(values[rows], centres, weights[rows]), *values.shape)
+    return np.sum(each, axis=0)
+
+
+@compiled
+def _squares(values: Array, centres: Array, weights: Array) -> Array:
+    total = np.zeros(len(centres))
+    for n in range(len(values)):
+        for j in range(len(centres)):
+            total[j] += weights[n] * (values[n, j] - centres[j]) ** 2
+    return total
+
+
 def product(left: Operand, right: Operand) -> Array:
     """left' right, made dense."""
     return dense(cast(Operand, left.T @ right))
