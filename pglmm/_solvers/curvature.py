@@ -167,17 +167,20 @@ def _positive_sigma_gradient(Z: Array, totals: Array, part: Part, mode: Mode) ->
 
 
 def _of_dispersion(problem: Problem, mode: Mode, row_slopes: Array) -> Array:
-    """The change of the working residual with the log of the dispersion."""
+    """The change of the working residual with the log of the dispersion.
+
+    A row's information in it is at most about one more than its slope, as for a Gaussian row. One
+    with almost no curvature, such as a tiny gamma response, would claim any, and halt the descent.
+    """
     if problem.likelihood.is_normal:
         return problem.y - mode.eta
-    return _shifts(problem, mode, row_slopes[1, :, -1:])[:, 0]
+    most = np.sqrt(2 * (1 + np.abs(row_slopes[0, :, -1])) * _row_variances(problem, mode))
+    return np.clip(-row_slopes[1, :, -1] * _row_variances(problem, mode), -most, most)
 
 
-def _shifts(problem: Problem, mode: Mode, of_score: Array) -> Array:
-    """The changes of eta that would move each row's score as these columns do."""
-    has_weight = mode.weights > 1e-300
-    variances = np.divide(problem.weights, mode.weights, out=0 * mode.eta, where=has_weight)
-    return -of_score * variances[:, None]
+def _row_variances(problem: Problem, mode: Mode) -> Array:
+    """Of the working response, for a row of weight one. Zero where it has no curvature."""
+    return np.divide(problem.weights, mode.weights, out=0 * mode.eta, where=mode.weights > 1e-300)
 
 
 def _of_coefficients(
@@ -187,7 +190,8 @@ def _of_coefficients(
 
     Returns those columns, and the information in what they leave of the rows' scores.
     """
-    shifts = _shifts(problem, mode, row_slopes[1]).clip(-_LONGEST_SHIFT, _LONGEST_SHIFT)
+    shifts = -row_slopes[1] * _row_variances(problem, mode)[:, None]
+    shifts = shifts.clip(-_LONGEST_SHIFT, _LONGEST_SHIFT)
     score = problem.likelihood_at(theta).loss_and_score(problem.y, mode.eta)[1]
     rest = row_slopes[0] - shifts * score[:, None]
     return shifts, rest.T @ (rest * problem.weights[:, None])

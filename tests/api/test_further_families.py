@@ -1,6 +1,7 @@
 """Ordinal, gamma, beta and zero-inflated responses: R's fits, and what is particular to each."""
 
 import json
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -8,7 +9,7 @@ import polars
 import pytest
 from numpy.testing import assert_allclose
 from r_families import MODELS, STORED
-from scipy import special
+from scipy import special, stats
 from support import rdataset
 
 import pglmm
@@ -242,3 +243,24 @@ def test_overdispersion_beside_the_extra_zeros_is_reported():
         fit = glmm("y ~ x1 + (1 | group)", data, "zero_inflated_poisson")
     with pytest.raises(InputError, match="only for an ordinal family"):
         fit.thresholds()
+
+
+@pytest.mark.parametrize("engine", ["laplace", "mcecm"])
+@pytest.mark.parametrize("shape", [0.3, 0.05])
+def test_a_very_skewed_gamma_response_gets_the_likeliest_shape(shape, engine):
+    rng, group = np.random.default_rng(1), np.arange(1000) % 5
+    x = rng.normal(size=1000)
+    y = rng.gamma(shape, np.exp(x + rng.normal(size=5)[group]) / shape)
+    fit = glmm("y ~ x + (1 | group)", {"y": y, "x": x, "group": group}, "gamma", engine=engine)
+    given_the_means = stats.gamma.fit(y / fit.fitted(), floc=0)[0]
+    assert fit.converged and fit.dispersion() == pytest.approx(given_the_means, rel=0.01)
+
+
+def test_shares_near_the_least_float_do_not_unsettle_the_evidence():
+    rng, data = np.random.default_rng(1), pglmm.sim_data(500, 3, 0, 10, seed=1)
+    mean = special.expit(2.5 * data.x1)
+    data["y"] = rng.beta(3 * mean, 3 * (1 - mean)).clip(1e-300, 1 - 1e-15)
+    assert data.y.min() < 1e-200
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", pglmm.ConvergenceWarning)
+        assert pglmm.glmm_pen("y ~ . + (1 | group)", data, "beta").selected().fixed == ["x1"]

@@ -146,7 +146,7 @@ class BetaLogit(Likelihood):
         return logistic_slopes(eta)[0]
 
     def starting_eta(self, y: Array) -> Array:
-        return special.logit(y)
+        return _nearly_likeliest(y, float(np.exp(self.start[-1])))
 
     def _loss(self, y: Array, eta: Array) -> tuple[Array, Array]:
         """The loss, and the mean."""
@@ -188,9 +188,7 @@ class BetaLogit(Likelihood):
 
     def deviance(self, y: Array, eta: Array) -> Array:
         """From the mean that suits y best, which is not y itself."""
-        best = special.logit(
-            (self.dispersion * y + _pull(y)) / (self.dispersion + _pull(y) + _pull(1 - y))
-        )
+        best = _nearly_likeliest(y, self.dispersion)
         for _ in range(_SATURATING_STEPS):
             step = self.loss_and_score(y, best)[1] / self.curvature(y, best)[0]
             best = best + np.clip(step, -1, 1)
@@ -210,6 +208,7 @@ class BetaLogit(Likelihood):
         return special.logit(y), y
 
 
-def _pull(y: Array) -> Array:
-    """About the shape a at which a small y is likeliest."""
-    return 1 / (2 - np.log(y + _TINY))
+def _nearly_likeliest(y: Array, precision: float) -> Array:
+    """The logit of a mean. A tiny y is likeliest at a shape of about -1 / log y, far above it."""
+    a, b = (precision * each + 1 / (2 - np.log(each + _TINY)) for each in (y, 1 - y))
+    return np.log(a / b)
