@@ -252,7 +252,7 @@ def test_a_very_skewed_gamma_response_gets_the_likeliest_shape(shape, engine):
     x = rng.normal(size=1000)
     y = rng.gamma(shape, np.exp(x + rng.normal(size=5)[group]) / shape)
     fit = glmm("y ~ x + (1 | group)", {"y": y, "x": x, "group": group}, "gamma", engine=engine)
-    given_the_means = stats.gamma.fit(y / fit.fitted(), floc=0)[0]
+    given_the_means = stats.gamma.fit(y / np.exp(fit.fitted(fixed_only=False)), floc=0)[0]
     assert fit.converged and fit.dispersion() == pytest.approx(given_the_means, rel=0.01)
 
 
@@ -264,3 +264,11 @@ def test_shares_near_the_least_float_do_not_unsettle_the_evidence():
     with warnings.catch_warnings():
         warnings.simplefilter("error", pglmm.ConvergenceWarning)
         assert pglmm.glmm_pen("y ~ . + (1 | group)", data, "beta").selected().fixed == ["x1"]
+
+
+def test_a_path_for_rare_shares_converges_at_every_lambda():
+    rng, data = np.random.default_rng(1), pglmm.sim_data(400, 4, 0, 8, seed=1)
+    mean = special.expit(0.7 * data.x1 - 5)
+    data["y"] = rng.beta(30 * mean, 30 * (1 - mean))
+    fit = pglmm.glmm_lasso("y ~ . + (1 | group)", data, "beta", nlambda=30)
+    assert fit.results_all.converged.all() and fit.selected().fixed == ["x1"]

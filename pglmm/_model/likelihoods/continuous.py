@@ -130,14 +130,18 @@ class BetaLogit(Likelihood):
     effect_scale = 0.5  # a share's logit is measured, and moves less than that of a 0/1 outcome
     support, is_discrete, is_log_concave, mean_range = "shares", False, False, (0.0, 1.0)
     dispersion_name, start = "Precision", np.zeros(1)
+    _mean = 0.5  # of the data
 
     @property
     def penalty_scale(self) -> float:
-        return self.dispersion
+        """A row's information over `typical_curvature`: the precision, unless a shape is small."""
+        mean, precision = self._mean, self.dispersion
+        trigammas = special.zeta(2, [precision * mean, precision * (1 - mean)])
+        return float(precision**2 * mean * (1 - mean) * trigammas.sum())
 
     def for_data(self, y: Array, weights: Array, W: Array | None = None) -> Self:
-        mean = np.average(y, weights=weights)
-        return self._with(start=np.log([mean * (1 - mean) / _spread(y, weights)]))
+        mean = float(np.average(y, weights=weights))
+        return self._with(start=np.log([mean * (1 - mean) / _spread(y, weights)]), _mean=mean)
 
     def mean(self, eta: Array) -> Array:
         return special.expit(eta)
