@@ -19,7 +19,7 @@ from pglmm._data.values import Factor
 from pglmm._errors import InputError, listing
 from pglmm._formula.syntax import Node
 from pglmm._formula.terms import Term, Terms, term_label
-from pglmm._model.matrices import dense
+from pglmm._model.matrices import columns_of, dense
 from pglmm._types import Indices, Matrix
 
 INTERCEPT = "Intercept"
@@ -68,7 +68,7 @@ class Encoded:
         if np.array_equal(columns, np.arange(len(self.names))):
             return self
         return Encoded(
-            self.values[:, columns],
+            columns_of(self.values, columns),
             tuple(self.names[j] for j in columns),
             tuple(self.terms[j] for j in columns),
             self.intercept,

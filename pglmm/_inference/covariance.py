@@ -10,6 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from pglmm._laplace.engine import LaplaceEngine
 from pglmm._laplace.objective import LaplacePoint
 from pglmm._mcecm.e_step import Sample
 from pglmm._mcecm.engine import Draws
@@ -108,7 +109,7 @@ def _score_function(point: LaplacePoint, draws: Draws | None) -> Score:
     """
     problem = point.problem
     if draws is None or draws.effects.size == 0:
-        return lambda theta: point.at(theta).gradient
+        return lambda theta: LaplaceEngine(problem, last=point).point(theta).gradient
     target = Whitened.at_mode(problem, point.theta, point.mode)
     u = target.whiten(draws.effects)
     sample = Sample(Chains(u), draws.columns, target.energies(u))
