@@ -121,6 +121,18 @@ def test_the_bootstrap_agrees_with_the_profile_where_groups_are_many():
     assert fit.conf_int(0.8, variances=True)[2:].equals(profile[2:])
 
 
+def test_with_six_groups_the_bootstrap_gives_the_exact_interval_of_their_means():
+    rng, group = np.random.default_rng(1), np.arange(60) % 6
+    y = 3 * rng.normal(size=6)[group] + rng.normal(size=60)
+    fit = pglmm.glmm(
+        "y ~ arm + (1 | group)", {"y": y, "arm": group % 2, "group": group}, "gaussian"
+    )
+    means = y.reshape(-1, 6).mean(axis=0)
+    low, high = stats.ttest_ind(means[1::2], means[::2]).confidence_interval(0.8)
+    drawn = fit.conf_int(0.8, "bootstrap", n_boot=400, seed=1).loc["arm"]
+    assert_allclose(drawn, [low, high], atol=0.1 * (high - low))  # percentiles fall short by 0.16
+
+
 def test_compare_tests_nested_fits_and_halves_the_tail_on_a_boundary():
     sleep = rdataset("lme4/sleepstudy")
     bars = ("(Days | Subject)", "(1 | Subject)", "(Days || Subject)")
