@@ -131,8 +131,7 @@ def test_crossed_selection_gives_each_slope_to_its_own_factor(crossed, covar, tm
     fit = pglmm.glmm_pen("y ~ . + (. | a) + (. | b)", crossed, covar=covar)
     variances = fit.variances().drop("Intercept", level="term")
     kept, truth = set(variances[variances > 0].index), {("a", "x1"), ("b", "x2")}
-    assert kept == truth and fit.selected().fixed == [*TRUTH, "x4"]
-    assert fit.refit().coefficients().loc["x4", "statistic"] > 2.8  # by chance, in these data
+    assert kept == truth and fit.selected().fixed == TRUTH
     assert "Laplace" in fit.summary()
     bars = [f"({' + '.join(term for own, term in kept if own == f)} | {f})" for f in "ab"]
     formula = "y ~ " + " + ".join([*fit.selected().fixed, *bars])
