@@ -8,10 +8,9 @@ from scipy import special
 
 from pglmm import _checks as check
 from pglmm._api.method import Method
-from pglmm._errors import ConvergenceWarning, warn
-from pglmm._inference.covariance import working_root
+from pglmm._errors import ConvergenceWarning, DataWarning, warn
+from pglmm._inference.covariance import root_under
 from pglmm._inference.profile import Profiler, Quantity
-from pglmm._laplace.engine import LaplaceEngine
 from pglmm._laplace.objective import LaplacePoint
 from pglmm._model.matrices import times
 from pglmm._model.penalties import Penalty
@@ -19,6 +18,7 @@ from pglmm._progress import progress_bar
 from pglmm._results.checks import require_outcomes
 from pglmm._results.quantities import fixed_quantities, variance_quantities
 from pglmm._results.result import Result
+from pglmm._results.undetermined import SEPARATION
 from pglmm._solvers.compress import compressed
 from pglmm._threads import numerical_work
 from pglmm._types import Array, Mask, Report, Seed
@@ -86,33 +86,41 @@ def _bootstrapped(
 ) -> Array:
     """(fits, quantities), on responses simulated with new groups.
 
-    A fixed effect is studentised: its value is the one from which the estimate would err by as many
-    standard errors as the refit does. That allows for the noise and the bias in the variances.
+    A fixed effect's error is scaled by its standard error under the fit's variances, over that
+    under the refit's. That allows for their noise and their bias. The refit's own standard error
+    would not serve: where it separates the response, that would turn the largest error into none.
     """
     require_outcomes(result.predictor)
+    if any(each.startswith(SEPARATION) for each in result.estimate.warnings):
+        warn(
+            "The fit is separated, and so is every response simulated from it. The bootstrap's "
+            "bounds for those columns mean nothing: use method='profile'.",
+            DataWarning,
+        )
     estimate, problem = result.estimate, result.design.problem
     method, theta = Method(estimate.engine, *estimate.controls()), estimate.theta
     problem = replace(problem, restricted=result.problem.restricted)
     transform = result.design.fixed.transform[result.uncertainty.fixed[0]]
 
-    def errors(point: LaplacePoint) -> Array:
-        root = working_root(point, estimate.estimated)[: transform.shape[1]]
+    point, fixed = LaplacePoint(result.problem, theta), slice(transform.shape[0])
+
+    def errors(under: Array) -> Array:
+        root = root_under(point, under, estimate.estimated)[: transform.shape[1]]
         return np.linalg.norm(times(transform, root), axis=1)
 
-    own, fixed = errors(LaplacePoint(result.problem, theta)), slice(transform.shape[0])
+    own = errors(theta)
     centre = np.array([each.of(theta) for each in quantities[fixed]])
     values, failed = np.empty((count, len(quantities))), 0
     for i, row in enumerate(values):
         report(i, count)
         other = compressed(replace(problem, y=problem.simulate(theta, rng)))
-        solved = method.solve(
+        model = method.solve(
             other, Penalty.none(problem.size), theta, free, rng, lambda done, total: None
-        )
-        point = LaplaceEngine(other, last=solved.point).point(solved.model.theta)
-        row[:] = [each.of(point.theta) for each in quantities]
-        theirs = errors(point) if np.isfinite(point.value) else own
-        row[fixed] = centre - (row[fixed] - centre) * own / theirs
-        failed += not solved.model.converged
+        ).model
+        row[:] = [each.of(model.theta) for each in quantities]
+        if model.converged:
+            row[fixed] = centre + (row[fixed] - centre) * own / errors(model.theta)
+        failed += not model.converged
     if failed:
         warn(
             f"{failed} of the {count} refits did not converge, and are included.",

@@ -7,6 +7,7 @@ model's information, which is known in closed form, is the identity.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -18,7 +19,11 @@ from pglmm._mcecm.m_step import Expectation, QPoint
 from pglmm._mcecm.quadrature import Quadrature, QuadraturePoint
 from pglmm._mcecm.samplers.base import Chains
 from pglmm._mcecm.whitening import Whitened
+from pglmm._model.problem import Problem
 from pglmm._solvers.curvature import marginal_root
+from pglmm._solvers.factorise import factorise
+from pglmm._solvers.loadings import Loadings
+from pglmm._solvers.modes import Mode
 from pglmm._types import Array, Mask
 
 # A step is this share of a standard error, or of a unit of the linear predictor if that is less.
@@ -33,14 +38,24 @@ _FLAT_VARIANCE = 0.05  # a variance parameter with less information is held wher
 Score = Callable[[Array], Array]
 
 
-def working_root(point: LaplacePoint, estimated: Mask) -> Array:
+def working_root(problem: Problem, mode: Mode, estimated: Mask) -> Array:
     """`covariance_root` for the fixed effects of the working model, with all else held."""
-    fixed = np.flatnonzero(estimated[: point.problem.p])
-    root = np.zeros((point.problem.size, len(fixed)))
+    fixed = np.flatnonzero(estimated[: problem.p])
+    root = np.zeros((problem.size, len(fixed)))
     if len(fixed):
-        _, sizes, directions = np.linalg.svd(marginal_root(point.mode, point.problem.X[:, fixed]))
+        _, sizes, directions = np.linalg.svd(marginal_root(mode, problem.X[:, fixed]))
         root[fixed] = directions.T / np.maximum(sizes, _LEAST_ROOT * sizes[0])
     return root
+
+
+def root_under(point: LaplacePoint, theta: Array, estimated: Mask) -> Array:
+    """`working_root` at this point's linear predictor, under another theta's variances."""
+    problem, loadings = point.problem, Loadings(point.problem, theta)
+    weights = problem.likelihood_at(theta).working_weights(problem.y, point.mode.eta)
+    weights = problem.weights * weights
+    precision = factorise(loadings, weights)
+    mode = replace(point.mode, loadings=loadings, precision=precision, weights=weights)
+    return working_root(problem, mode, estimated)
 
 
 def covariance_root(
@@ -52,7 +67,7 @@ def covariance_root(
     Variances at zero are held there. For a Gaussian response the information is X'V^-1 X, as in
     lme4, and all the variances are held.
     """
-    root = working_root(point, estimated)
+    root = working_root(point.problem, point.mode, estimated)
     if point.problem.likelihood.is_normal:
         return root
     fixed = np.flatnonzero(estimated[: point.problem.p])

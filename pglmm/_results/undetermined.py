@@ -14,6 +14,7 @@ from pglmm._model.problem import LOG_DISPERSION_RANGE, Problem
 from pglmm._results.scale import UserScale
 from pglmm._types import Array, Mask
 
+SEPARATION = "Separation"  # how its warning begins
 _LOST_INFORMATION = 1e-4
 _MOST_COLUMNS = 2000
 _BYSTANDER = 0.02  # of the largest standardised coefficient
@@ -97,7 +98,7 @@ def _separation(design: Design, point: LaplacePoint) -> list[str]:
     if not named:
         return []
     return [
-        f"Separation: the response is predicted perfectly along "
+        f"{SEPARATION}: the response is predicted perfectly along "
         f"{listing(fixed.names[j] for j in named)}, so the size of those estimates means nothing. "
         "Merge rare levels, drop the column, or use the lasso."
     ]

@@ -133,6 +133,19 @@ def test_with_six_groups_the_bootstrap_gives_the_exact_interval_of_their_means()
     assert_allclose(drawn, [low, high], atol=0.1 * (high - low))  # percentiles fall short by 0.16
 
 
+@pytest.mark.filterwarnings("ignore:Separation")
+def test_a_bootstrap_keeps_the_tail_of_refits_that_separate_and_warns_of_a_fit_that_does():
+    rows = np.arange(100)
+    data = {"y": (rows % 4 < 2) | (rows < 9), "rare": 1 * (rows < 10), "group": rows % 7}
+    data["y"][9] = False
+    fit = pglmm.glmm("y ~ rare + (1 | group)", data, engine="laplace")
+    drawn = fit.conf_int(method="bootstrap", n_boot=79, seed=1).loc["rare"]
+    assert drawn.lower < fit.fixef().rare - 1 and drawn.upper > 10
+    data["y"][9] = True
+    with pytest.warns(pglmm.DataWarning, match="separated.*profile"):
+        pglmm.glmm(fit.formula(), data, engine="laplace").conf_int(method="bootstrap", n_boot=20)
+
+
 def test_compare_tests_nested_fits_and_halves_the_tail_on_a_boundary():
     sleep = rdataset("lme4/sleepstudy")
     bars = ("(Days | Subject)", "(1 | Subject)", "(Days || Subject)")
