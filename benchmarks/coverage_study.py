@@ -1,7 +1,8 @@
 """The coverage of 95% confidence intervals for a covariate that is constant within few groups.
 
 Groups have 10 to 30 rows, and half of them are treated. The model is the true one, and every fit
-counts, converged or not. "normal" is the same estimate plus or minus 1.96 standard errors.
+counts, converged or not. "normal" is the same estimate plus or minus 1.96 standard errors,
+and "widened" is the Wald interval times the root of the groups over its degrees of freedom.
 """
 
 import numpy as np
@@ -36,9 +37,11 @@ def replicate(design, seed):
     fit = pglmm.glmm("y ~ treated + x + (1 | group)", data, family, reml=reml, seed=seed)
     bounds = fit.conf_int(0.95, *method, n_boot=REFITS, seed=seed).loc["treated"]
     row = fit.coefficients().loc["treated"]
+    reach = row.upper - row.estimate
     return {
         "conf_int": bool(bounds.lower <= EFFECT <= bounds.upper),
         "normal": bool(abs(row.estimate - EFFECT) <= special.ndtri(0.975) * row.std_error),
+        "widened": bool(abs(row.estimate - EFFECT) <= reach * (int(groups) / row.df) ** 0.5),
         "no variance": bool(np.ravel(fit.variances())[0] < 1e-8),
         "not converged": not fit.converged,
         "df": float(row.df),
@@ -48,7 +51,7 @@ def replicate(design, seed):
 if __name__ == "__main__":
     results = run_study("coverage", replicate, DESIGNS, study_arguments(__doc__))
     grouped = results.groupby("design", observed=True)
-    covers = grouped[["conf_int", "normal"]]
+    covers = grouped[["conf_int", "normal", "widened"]]
     table = covers.mean().map("{:.1%}".format) + covers.sem().map(lambda e: f" ({100 * e:.1f})")
     table = table.join(grouped[["no variance", "not converged"]].sum()).assign(sets=grouped.size())
     print(markdown(table.reset_index(names="family and groups")))
