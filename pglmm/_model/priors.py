@@ -127,9 +127,9 @@ class Prior:
         wide, slope = _EXEMPT_SCALE * self.family_scale, self.family_scale * self.slope_scale
         scales = ", ".join(f"{self.fixed_sd * each:.3g}" for each in FIXED_SCALES)
         count = (
-            f"none ({_NONE:g}); each with a chance of {self._sparse_share(space.n_fixed):.2g} "
-            f"({_SPARSE:g}); or a share that is uniform up to "
-            f"{self._most_share(space.n_fixed):.2g} ({_ANY:g})"
+            f"none, with probability {_NONE:g}; with {_SPARSE:g}, each by a chance of "
+            f"{self._sparse_share(space.n_fixed):.2g}; with {_ANY:g}, a share that is uniform up "
+            f"to {self._most_share(space.n_fixed):.2g}"
         )
         if self.expected_terms is not None:
             count = f"a share that is beta, with {self.expected_terms:g} terms expected"

@@ -34,6 +34,7 @@ def plot_average(result: AverageResult, level: float) -> Figure:
     axes.hlines(y, shown["lower"], shown["upper"], color=canvas.BLUE, linewidth=1.3)
     axes.plot(shown["mean"], y, "o", color=canvas.BLUE, markersize=4)
     axes.axvline(0, color=canvas.GREY, linewidth=0.8, zorder=0)
+    axes.locator_params(axis="x", nbins=6)  # more would touch
     axes.set_xlabel("Fixed effect if in, " + canvas.link_scale(design))
     canvas.label_rows(grid[0, 0], labels)
     notes = [
