@@ -78,7 +78,7 @@ class Reporting:
         method : {"wald", "profile", "bootstrap"}
             "wald" gives those of `coefficients`. A profile is of the likelihood, also after REML.
             The bootstrap refits responses simulated with new groups, and allows for the noise
-            in the variances, so it suits few groups best.
+            in the variances, which matters with few groups.
         variances : bool
             Add the standard deviations, the correlations and the dispersion. Wald's method does
             not suit them, so under it they are profiled.
