@@ -17,6 +17,7 @@ from pglmm._averaging.moves import UNIFORMS, Block, Terms, Tuning
 from pglmm._averaging.places import (
     Places,
     Stage,
+    add_remainders,
     find_coordinates,
     flip_slopes,
     locate,
@@ -24,7 +25,6 @@ from pglmm._averaging.places import (
     walk_each,
 )
 from pglmm._averaging.working import Grams
-from pglmm._model.groups import Groups
 from pglmm._model.matrices import dense
 from pglmm._model.problem import Problem
 from pglmm._solvers.sites import Sites
@@ -71,8 +71,6 @@ class Mover:
         term, self.chains = problem.terms[factor], len(state.f)
         self.X, self.Z = np.ascontiguousarray(dense(problem.X)), np.ascontiguousarray(term.Z)
         self.groups, count = term.groups, term.groups.count
-        codes = term.groups.codes + count * np.arange(self.chains)[:, None]
-        self._by_chain = Groups(codes.ravel(), self.chains * count)
         effects = state.effects[factor]
         self.here = Places(
             state.inside, state.log_variances, state.scale, 0 * state.beta, 0 * effects,
@@ -140,8 +138,9 @@ class Mover:
         """Fill in what follows from the coordinates, and return (C, K) the log remainders."""
         problem, sites = self.problem, self.sites
         self._for_chains(8 * len(problem.y), locate, self.X, self.Z, self.groups.codes, places)
+        remainders = np.zeros((self.chains, self.groups.count))
         if self._is_exact:
-            return np.zeros((self.chains, self.groups.count))
+            return remainders
         f = places.f + self._others
         eta = f + problem.offset
         if len(problem.likelihood.start):
@@ -149,8 +148,10 @@ class Mover:
             rows = np.array([likelihood.loss(problem.y, own) for likelihood, own in pairs])
         else:
             rows = problem.likelihood.loss(problem.y, eta)
-        rows = f * (sites.weights * f / 2 - sites.weighted_z) - problem.weights * rows
-        return self._by_chain.sum(rows.ravel()).reshape(self.chains, -1)
+        add_remainders(
+            f, rows, sites.weights, sites.weighted_z, problem.weights, self.groups.codes, remainders
+        )
+        return remainders
 
     def _proposal(self) -> Places:
         for mine, theirs in zip(self.there[:6], self.here, strict=False):

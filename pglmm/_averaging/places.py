@@ -80,6 +80,18 @@ def locate(
 
 
 @compiled
+def add_remainders(
+    f: Array, losses: Array, site_weights: Array, weighted_z: Array, weights: Array,
+    codes: Indices, totals: Array,
+) -> None:  # fmt: skip
+    """Each row's log-likelihood less its site's, to its group's total."""
+    for c in range(len(f)):
+        for n in range(len(codes)):
+            site = f[c, n] * (weighted_z[c, n] - site_weights[c, n] * f[c, n] / 2)
+            totals[c, np.uintp(codes[n])] -= site + weights[n] * losses[c, n]
+
+
+@compiled
 def find_coordinates(stage: Stage, places: Places) -> None:
     """Set w and u from beta and the effects."""
     for c in range(len(places.w)):
