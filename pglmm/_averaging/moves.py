@@ -181,7 +181,7 @@ def _exchange(model: Model, i: int, j: int) -> None:
 
 
 @compiled
-def _member(inside: Mask, among: Indices, uniform: float) -> tuple[int, int]:
+def random_member(inside: Mask, among: Indices, uniform: float) -> tuple[int, int]:
     """One of these effects that is in, or -1; and how many are."""
     count = 0
     for i in among:
@@ -208,7 +208,7 @@ def _add_or_remove(
 ) -> float:
     """Half of the time an effect takes along its fixed effect, and a random set of its needs."""
     was = draws[0] >= _ADDS
-    i, count = _member(new.inside, block.movable, draws[1])
+    i, count = random_member(new.inside, block.movable, draws[1])
     i = i if was else _offered(tuning, draws[1])
     if i < 0 or new.inside[i] != was:
         return -np.inf
@@ -237,7 +237,7 @@ def _chance_of_swap(block: Block, tuning: Tuning, i: int, j: int) -> float:
 def _swap(
     terms: Terms, block: Block, tuning: Tuning, new: Model, draws: Array, noise: float
 ) -> float:
-    i = _member(new.inside, block.movable, draws[1])[0]
+    i = random_member(new.inside, block.movable, draws[1])[0]
     if i < 0:
         return -np.inf
     rank = int(2 * _NEIGHBOURS * draws[2])
@@ -261,7 +261,7 @@ def _proposed(
         scale = (model.scale + 1 + int(which * (len(FIXED_SCALES) - 1))) % len(FIXED_SCALES)
         return Model(new.inside, new.log_variances, scale), 0.0
     if kind >= _SWAPS or len(block.movable) == 0:
-        i = _member(model.inside, block.random, which)[0]
+        i = random_member(model.inside, block.random, which)[0]
         if i < 0:
             return new, -np.inf
         new.log_variances[i] += tuning.stride[i] * noise

@@ -12,6 +12,7 @@ from pglmm._averaging.moves import (
     flip,
     is_allowed,
     log_prior,
+    random_member,
     scales_of,
     walk,
 )
@@ -129,19 +130,12 @@ def flip_slopes(
 ) -> None:
     """In each chain one slope whose fixed effect is in. Fill the log ratios of the proposals."""
     slopes = stage.block.slope
+    with_slope = np.nonzero(slopes >= 0)[0]
     for c in range(len(before)):
-        count, ratios[c] = 0, -np.inf
-        for i in range(len(slopes)):
-            count += before[c, i] and slopes[i] >= 0
-        left = int(draws[0, c] * count)
-        for i in range(len(slopes)):
-            left -= before[c, i] and slopes[i] >= 0
-            if left < 0:
-                ratio = flip(stage.terms, tuning, _model(places, c), slopes[i], draws[1, c])
-                ratios[c] = (
-                    ratio if is_allowed(stage.terms, places.inside[c], before[c]) else -np.inf
-                )
-                break
+        i, ratios[c] = random_member(before[c], with_slope, draws[0, c])[0], -np.inf
+        if i >= 0:
+            ratio = flip(stage.terms, tuning, _model(places, c), slopes[i], draws[1, c])
+            ratios[c] = ratio if is_allowed(stage.terms, places.inside[c], before[c]) else -np.inf
 
 
 def refreshed(values: Array, present: Mask, steps: Array, rng: np.random.Generator) -> Array:

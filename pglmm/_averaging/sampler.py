@@ -24,9 +24,7 @@ from pglmm._types import Array, Mask
 _WINDOWS, _SETTLED = (0.02, 0.04, 0.07, 0.1, 0.15, 0.2, 0.3, 0.5, 0.85), 0.2
 _POOLED = 0.4  # from there the chains share their sites, which then suit all the modes they found
 _STARTING_TERMS = 8  # about so many fixed terms are in a random start
-_UNSEEN = (
-    4.0  # the weight that all the candidates share, beside 0.5 for one that is in half the time
-)
+_UNSEEN = 4.0  # the weight that all the candidates share; one that is in half the time has 0.5
 _GUESSES = 2
 
 

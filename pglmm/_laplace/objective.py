@@ -120,9 +120,7 @@ class LaplacePoint(MarginalPoint):
             through_weights = (weights * leverages * (mode.weights != 0)) @ of_curvature / 2
             through_mode = (weights * mode.loadings.dot(shift)) @ of_score
             return through_weights + through_mode - weights @ of_log
-        left = (
-            np.count_nonzero(problem.weights) + problem.empty_rows - mode.weights @ self.leverages
-        )
+        left = np.count_nonzero(problem.weights) + problem.empty_rows - mode.weights @ leverages
         restricted = self._restriction.by_log_dispersion() if self._restriction else 0.0
         return np.array([(left + mode.u @ mode.u) / 2 - mode.loss + restricted])
 

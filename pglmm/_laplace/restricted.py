@@ -15,8 +15,8 @@ class Restriction:
 
     def __init__(self, mode: Mode, X: Matrix) -> None:
         self.mode, self.X = mode, X
-        self.gram, self._mimic = gram_and_mimic(mode, X)
-        self._lower = np.linalg.cholesky(self.gram)
+        gram, self._mimic = gram_and_mimic(mode, X)
+        self._lower = np.linalg.cholesky(gram)
         self.value = float(np.log(self._lower.diagonal() / np.sqrt(2 * np.pi)).sum())
 
     @cached_property
@@ -33,4 +33,4 @@ class Restriction:
         return [part.groups.apply(weighted, -part.of(mimic).transpose(0, 2, 1)) for part in parts]
 
     def by_log_dispersion(self) -> float:
-        return float(np.vdot(self._parts[0], self._parts[0]) - len(self.gram)) / 2
+        return float(np.vdot(self._parts[0], self._parts[0]) - len(self._lower)) / 2

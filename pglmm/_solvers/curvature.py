@@ -174,8 +174,9 @@ def _of_dispersion(problem: Problem, mode: Mode, row_slopes: Array) -> Array:
     """
     if problem.likelihood.is_normal:
         return problem.y - mode.eta
-    most = np.sqrt(2 * (1 + np.abs(row_slopes[0, :, -1])) * _row_variances(problem, mode))
-    return np.clip(-row_slopes[1, :, -1] * _row_variances(problem, mode), -most, most)
+    variances = _row_variances(problem, mode)
+    most = np.sqrt(2 * (1 + np.abs(row_slopes[0, :, -1])) * variances)
+    return np.clip(-row_slopes[1, :, -1] * variances, -most, most)
 
 
 def _row_variances(problem: Problem, mode: Mode) -> Array:
